@@ -1,0 +1,10 @@
+"""Published test cases, each returned as a fresh net with its limits, bids or costs.
+
+Bus ``n`` of a paper has the index ``n - 1`` and the name ``"n"``.
+"""
+
+from pp_congestion.networks._clusters import clusters118
+from pp_congestion.networks._song import song39
+from pp_congestion.networks._zhao import zhao14, zhao14_market, zhao30, zhao57, zhao118
+
+__all__ = ["clusters118", "song39", "zhao14", "zhao14_market", "zhao30", "zhao57", "zhao118"]

@@ -1,0 +1,156 @@
+"""Load a grid from a file or by name."""
+
+import difflib
+import inspect
+import json
+import os
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+
+import pandapower as pp
+
+from pp_congestion.errors import InputError, warn
+from pp_congestion.files import matpower
+
+MAX_FILE_MB = 500
+MAX_UNPACKED_MB = 2000
+
+
+def read_grid(source: str | os.PathLike[str]) -> pp.pandapowerNet:
+    """Return the net in a file, or a fresh copy of a named case.
+
+    ``source`` is one of
+
+    - a pandapower file, ``.json`` or ``.xlsx``;
+    - a MATPOWER case, ``.m`` or ``.mat``. Bus ``n`` gets the index ``n - 1``, a transformer runs from its
+      higher voltage to its lower one, and the rating of a branch that becomes an impedance is kept in
+      ``net.impedance.max_p_mw``. If the case has no slack, the largest unit becomes one, with a warning;
+    - the name of a case in ``pp_congestion.networks``, or of one in ``pandapower.networks`` that needs no
+      arguments.
+
+    Anything else, and a file above 500 MB, raises an InputError that names the file and the cause.
+
+    >>> len(read_grid("zhao14").bus), len(read_grid("case9").bus)
+    (14, 9)
+    """
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"source must be a file path or the name of a case, not {type(source).__name__}")
+    if isinstance(source, str) and source.isidentifier():
+        return _named_case(source)
+    path = Path(os.path.expanduser(source))
+    try:
+        return _read_file(path)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
+    except MemoryError:
+        raise
+    except Exception as error:  # the parsers of pandapower, openpyxl and SciPy raise all kinds
+        raise InputError(f"{path}: damaged, or not a grid ({type(error).__name__}: {error})") from error
+
+
+def _named_case(name: str) -> pp.pandapowerNet:
+    import pandapower.networks
+
+    import pp_congestion.networks as networks
+
+    cases = {case: getattr(networks, case) for case in networks.__all__}
+    if name not in cases:
+        cases |= {case: build for case, build in vars(pandapower.networks).items() if _is_case(build)}
+    if name in cases:
+        return cases[name]()
+    files = [name + suffix for suffix in _READERS if os.path.isfile(name + suffix)]
+    close = files + difflib.get_close_matches(name.lower(), cases)
+    hint = (
+        f"Did you mean {' or '.join(map(repr, close))}?" if close else f"Try {', '.join(networks.__all__)}."
+    )
+    raise InputError(
+        f"{name!r} is neither a case of pp_congestion.networks or pandapower.networks "
+        f"nor a file name ending in {', '.join(_READERS)}. {hint}"
+    )
+
+
+def _is_case(build: object) -> bool:
+    return (
+        inspect.isfunction(build)
+        and build.__module__.startswith("pandapower.networks.")
+        and all(
+            p.default is not p.empty or p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+            for p in inspect.signature(build).parameters.values()
+        )
+    )
+
+
+def _read_file(path: Path) -> pp.pandapowerNet:
+    suffix = path.suffix.lower()
+    if not path.is_file():
+        raise InputError("is a folder or a device, not a file" if path.exists() else "no such file")
+    if suffix in (".p", ".pkl", ".pickle"):
+        raise InputError("pickle files can run code and are not read; save the net with pandapower.to_json")
+    if suffix not in _READERS:
+        raise InputError(f"the name of a grid file must end in one of {', '.join(_READERS)}")
+    size = path.stat().st_size
+    if size == 0:
+        raise InputError("the file is empty")
+    if size > MAX_FILE_MB * 1e6:
+        raise InputError(f"{size / 1e6:.0f} MB is above the limit of {MAX_FILE_MB} MB for a grid file")
+    net = _READERS[suffix](path)
+    if len(net.bus) == 0:
+        raise InputError("the net has no buses")
+    return net
+
+
+def _read_text(path: Path) -> str:
+    """Decode by the byte-order mark, else as UTF-8, else as Windows-1252; all line ends become LF."""
+    data = path.read_bytes()
+    encoding = json.detect_encoding(data)  # right for any text that starts with an ASCII character
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise InputError(f"the file is cut off or is not valid {encoding} text") from None
+        if b"\0" in data:
+            raise InputError(f"a {path.suffix} file must be text, but this one is binary") from None
+        text = data.decode("cp1252", "replace")
+        warn(f"{path} is not UTF-8 and was read as Windows-1252: check names with special characters.")
+    if not text.strip():
+        raise InputError("the file is empty")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _read_json(path: Path) -> pp.pandapowerNet:
+    try:
+        net = pp.from_json_string(_read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"cut off, or not JSON (line {error.lineno}, column {error.colno}: {error.msg})"
+        ) from None
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError("this JSON is not a pandapower net; save one with pandapower.to_json")
+    pp.convert_format(net)
+    return net
+
+
+def _read_excel(path: Path) -> pp.pandapowerNet:
+    import openpyxl
+
+    if not zipfile.is_zipfile(path):
+        raise InputError("cut off, protected by a password, or not an Excel workbook")
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_MB * 1e6:
+            raise InputError(f"the workbook unpacks to more than the limit of {MAX_UNPACKED_MB} MB")
+    with path.open("rb") as file:
+        sheets = openpyxl.load_workbook(file, read_only=True).sheetnames
+    if missing := [sheet for sheet in ("bus", "parameters") if sheet not in sheets]:
+        raise InputError(f"no sheet {missing[0]!r}, so this is not a net saved by pandapower.to_excel")
+    return pp.from_excel(str(path))
+
+
+_READERS: dict[str, Callable[[Path], pp.pandapowerNet]] = {
+    ".json": _read_json,
+    ".xlsx": _read_excel,
+    ".m": lambda path: matpower.to_net(matpower.parse_m(_read_text(path)), path.stem),
+    ".mat": lambda path: matpower.to_net(matpower.load_mat(path), path.stem),
+}

@@ -4,6 +4,7 @@ import zipfile
 from functools import cache
 
 import numpy as np
+import openpyxl
 import pandapower as pp
 import pandas as pd
 import pytest
@@ -48,6 +49,10 @@ mpc.gencost = [
 mpc.bus_name = {'Süd'; '50% {A}'; 'O''Hara'; 'D'};
 """
 TABLES = ["bus", "line", "trafo", "impedance", "load", "gen", "sgen", "ext_grid", "shunt", "poly_cost"]
+
+
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def write(folder, name, content):
@@ -141,7 +146,7 @@ def test_matpower_traps(tmp_path, four):
     ]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *slow(*range(1, 10))])
 def test_random_taps_shifts_and_voltages_survive(tmp_path, seed):
     rng, case = np.random.default_rng(seed), matrices(pglib_path("case30_ieee"))
     branch = case["branch"]
@@ -152,14 +157,12 @@ def test_random_taps_shifts_and_voltages_survive(tmp_path, seed):
     check_against_matrices(read_grid(tmp_path / "random.mat"), case)
 
 
-@pytest.mark.parametrize("name", ["case89_pegase", "case300_ieee", "case500_goc"])
+@pytest.mark.parametrize("name", ["case89_pegase", *slow("case300_ieee", "case500_goc", "case1888_rte")])
 def test_pglib_case_equals_its_matrices(name):
     check_against_matrices(pglib_case(name), matrices(pglib_path(name)))
 
 
-@pytest.mark.parametrize(
-    "name", ["case89_pegase", "case118_ieee__api", pytest.param("case500_goc", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("name", ["case89_pegase", *slow("case118_ieee__api", "case300_ieee", "case500_goc")])
 def test_pglib_dc_case_gives_the_published_cost(name):
     net = pglib_dc_case(name)
     pp.rundcopp(net)
@@ -190,7 +193,7 @@ def test_code_page_is_read_with_a_warning(tmp_path, four):
         assert_same(read_grid(write(tmp_path, "four.m", CASE.encode("cp1252"))), four[0])
 
 
-@pytest.mark.parametrize("struct", ["mpc", "other", None])
+@pytest.mark.parametrize("struct", ["other", *slow("mpc", None)])
 def test_mat_file_equals_m_file(tmp_path, four, struct):
     case = four[1] | {"bus_name": four[0].bus.name.to_numpy()}
     savemat(tmp_path / "four.mat", {struct: case} if struct else case)
@@ -225,18 +228,57 @@ def test_isolated_bus_keeps_its_units(tmp_path):
     assert net.sgen.bus.tolist() == [1, 1]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", *slow("utf-8", "utf-16-be")])
 def test_json_encodings(tmp_path, encoding):
     net = read_grid(str(write(tmp_path, "net.json", net_json().replace("\n", "\r\n").encode(encoding))))
     assert (net.bus.name[0], net.line.max_p_mw[5], len(net.redispatch_bid)) == ("Süd", 66, 10)
 
 
-def test_excel(tmp_path):
-    pp.to_excel(networks.zhao14(), str(tmp_path / "net.xlsx"))
-    net = read_grid(tmp_path / "net.xlsx")
+@pytest.fixture(scope="module")
+def workbook(tmp_path_factory):
+    net, path = networks.zhao14(), tmp_path_factory.mktemp("excel") / "net.xlsx"
+    pp.create_pwl_cost(net, 0, "gen", [[0, 100, np.float64(30)]])
+    pp.to_excel(net, str(path))
+    return path
+
+
+def edited(workbook, folder, edit):
+    book = openpyxl.load_workbook(workbook)
+    edit(book["line"])
+    book.save(folder / "net.xlsx")
+    return folder / "net.xlsx"
+
+
+def test_excel_with_harmless_edits(workbook, tmp_path):
+    def edit(sheet):
+        sheet["D1"] = " From Bus "
+        sheet.insert_rows(4)
+        sheet.insert_cols(3)
+
+    net = read_grid(edited(workbook, tmp_path, edit))
     pp.rundcpp(net)
     assert net.res_line.p_from_mw[5] == pytest.approx(121.74, abs=0.005)  # Zhao, Table 4.2
-    assert (net.line.max_p_mw[5], len(net.redispatch_bid)) == (66, 10)
+    assert (net.line.max_p_mw[5], len(net.line), len(net.redispatch_bid)) == (66, 15, 10)
+    assert net.pwl_cost.points.tolist() == [[[0, 100, 30]]]
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda sheet: sheet.insert_rows(1), "lacks the column from_bus"),
+        (lambda sheet: sheet.cell(3, 6, "1,5"), "row 3: length_km is text"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                (lambda sheet: sheet.cell(3, 1, 0), "row 3: column A"),
+                (lambda sheet: sheet.cell(3, 4, ""), "row 3: from_bus is empty"),
+            ]
+        ),
+    ],
+)
+def test_excel_with_harmful_edits(workbook, tmp_path, edit, message):
+    with pytest.raises(InputError, match=f"net.xlsx: sheet 'line'.*{message}"):
+        read_grid(edited(workbook, tmp_path, edit))
 
 
 BAD_FILES = [
@@ -288,7 +330,7 @@ def test_size_limits(tmp_path, monkeypatch):
 
 
 def test_names():
-    assert read_grid("zhao30").trafo.max_p_mw[4] == 107.84
+    assert read_grid("zhao14").line.max_p_mw[5] == 66
     assert len(read_grid("case9").bus) == 9
 
 

@@ -12,6 +12,7 @@ import pandapower as pp
 
 from pp_congestion.errors import InputError, warn
 from pp_congestion.files import matpower
+from pp_congestion.files.grid_workbook import read_workbook
 
 MAX_FILE_MB = 500
 MAX_UNPACKED_MB = 2000
@@ -134,18 +135,12 @@ def _read_json(path: Path) -> pp.pandapowerNet:
 
 
 def _read_excel(path: Path) -> pp.pandapowerNet:
-    import openpyxl
-
     if not zipfile.is_zipfile(path):
         raise InputError("cut off, protected by a password, or not an Excel workbook")
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_MB * 1e6:
             raise InputError(f"the workbook unpacks to more than the limit of {MAX_UNPACKED_MB} MB")
-    with path.open("rb") as file:
-        sheets = openpyxl.load_workbook(file, read_only=True).sheetnames
-    if missing := [sheet for sheet in ("bus", "parameters") if sheet not in sheets]:
-        raise InputError(f"no sheet {missing[0]!r}, so this is not a net saved by pandapower.to_excel")
-    return pp.from_excel(str(path))
+    return read_workbook(path)
 
 
 _READERS: dict[str, Callable[[Path], pp.pandapowerNet]] = {

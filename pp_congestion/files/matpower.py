@@ -5,6 +5,7 @@ the sign of a phase shift, the charging of a transformer, the status and rating 
 """
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -108,7 +109,9 @@ def to_net(case: Case, name: str) -> pp.pandapowerNet:
     charged = branch[is_trafo & (branch[:, BR_B] != 0) & (branch[:, BR_STATUS] != 0)]
     branch[is_trafo, BR_B] = 0
 
-    net = from_ppc(ppc, check_costs=False)
+    with warnings.catch_warnings():  # raised inside from_ppc for a case without transformers
+        warnings.filterwarnings("ignore", "Setting an item of incompatible dtype", FutureWarning)
+        net = from_ppc(ppc, check_costs=False)
     net.name = name
     net.bus["in_service"] = ~isolated
     _restore_branches(net, branch)

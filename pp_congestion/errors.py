@@ -1,8 +1,10 @@
 """The errors and the warning that this package raises."""
 
+import math
 import sys
 import warnings
 from collections.abc import Iterable
+from numbers import Integral, Real
 from types import FrameType
 from typing import Any
 
@@ -19,9 +21,7 @@ class InputError(CongestionError, ValueError):
     ``table``, ``index`` (a list of row labels) and ``column`` name the place where that is known.
     """
 
-    def __init__(
-        self, problem: str, *, table: str | None = None, index: Any = None, column: str | None = None
-    ) -> None:
+    def __init__(self, problem: str, *, table: str | None = None, index: Any = None, column: str | None = None) -> None:
         if index is None:
             index = []
         elif isinstance(index, str) or not isinstance(index, Iterable):
@@ -81,3 +81,17 @@ def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
     allowed = list(choices)
     if not any(value is choice or (isinstance(value, str) and value == choice) for choice in allowed):
         raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+
+
+def check_number(name: str, value: Any, *, least: float = 0.0, most: float = math.inf) -> None:
+    """Refuse an option that is not a finite number between ``least`` and ``most``."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and math.isfinite(value) and least <= value <= most):
+        span = f"of at least {least:g}" if math.isinf(most) else f"from {least:g} to {most:g}"
+        raise InputError(f"{name} must be a finite number {span}, not {value!r}")
+
+
+def check_count(name: str, value: Any, *, least: int = 1) -> None:
+    """Refuse an option that is not a whole number of at least ``least``."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")

@@ -1,0 +1,54 @@
+"""Array types and the few array helpers that every layer uses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+# The names tell the reader what an array holds; numpy's stubs lose track of dtypes too often to check them.
+Floats: TypeAlias = NDArray[Any]
+Ints: TypeAlias = NDArray[Any]
+Bools: TypeAlias = NDArray[Any]
+Complexes: TypeAlias = NDArray[Any]
+Texts: TypeAlias = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Base of dataclasses whose fields are arrays of one length: a table without pandas' overhead."""
+
+    def __len__(self) -> int:
+        return len(getattr(self, fields(self)[0].name))
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(**{f.name: getattr(self, f.name)[rows] for f in fields(self)})
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """Stack the parts, of which there is at least one."""
+        return cls(**{f.name: np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)})
+
+
+def texts(text: str | None, count: int) -> Texts:
+    """An array that repeats one text."""
+    return np.full(count, text, dtype=object)
+
+
+def matrix(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> sparse.csr_array:
+    """A sparse matrix from entries, which are broadcast against each other. Duplicates add up."""
+    values, rows, columns = (part.ravel() for part in np.broadcast_arrays(values, rows, columns))
+    return sparse.csr_array((values, (rows.astype(np.int64), columns.astype(np.int64))), shape=shape)
+
+
+def sum_by(group: Ints, values: Any, count: int) -> Floats:
+    """The sum of the values in each of the groups ``0 .. count - 1``."""
+    return np.bincount(group, weights=values, minlength=count).astype(float, copy=False)
+
+
+def largest_by(group: Ints, values: Floats) -> Ints:
+    """The position of the largest value in each group, in the order of the groups."""
+    order = np.lexsort((-values, group))
+    return order[np.unique(group[order], return_index=True)[1]]

@@ -1,0 +1,260 @@
+"""Read the outages that a user names, and find those that split the grid."""
+
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+from scipy import sparse
+
+from pp_congestion.arrays import Bools, Floats, Ints, Texts, matrix, sum_by, texts
+from pp_congestion.errors import InputError, check_choice
+from pp_congestion.grid.columns import is_element, numbers, require_elements
+from pp_congestion.grid.model import Elements, Grid, table_of
+from pp_congestion.grid.select import Element, as_list, windings
+from pp_congestion.grid.topology import bridges, cut_off
+
+BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
+UNIT_TABLES = ("gen", "sgen", "storage", "load", "dcline")
+OutageList = str | Element | Iterable[str | Element | Iterable[Element]]
+
+
+@dataclass(frozen=True)
+class Outages:
+    """Outages with the rules for studying them. Every ``outages=`` option takes one, or just its ``elements``.
+
+    Args:
+        elements: ``"all"`` (every line, trafo, trafo3w and impedance), or a list of elements such as
+            ``("line", 3)`` or ``("gen", 0)``, table names such as ``"gen"`` (each of its elements in turn),
+            and lists of elements that trip together.
+        circuits: ``"all"`` trips a branch with ``parallel`` above 1 whole, as ``in_service=False`` does.
+            ``"one"`` trips one circuit, and the rest carry on with their share of the rating.
+        pickup: who replaces the power of a unit that trips. ``"slack"`` is what pandapower's flow does.
+            With ``"capacity"`` the island's other controllable gens share it by ``max_p_mw``.
+        splitting: an outage that cuts units off from every slack is always reported. ``"screen"`` also
+            checks the flows in the rest of the grid, where the slacks make up the difference.
+
+    Example:
+        >>> import pp_congestion as pc
+        >>> outages = pc.Outages(["line", [("trafo", 0), ("trafo", 1)]], circuits="one")
+        >>> pc.find_congestion(pc.networks.zhao14(), outages=outages).n_outages
+        16
+    """
+
+    elements: OutageList = "all"
+    _: KW_ONLY
+    circuits: str = "all"
+    pickup: str = "slack"
+    splitting: str = "report"
+
+    def __post_init__(self) -> None:
+        check_choice("circuits", self.circuits, ("all", "one"))
+        check_choice("pickup", self.pickup, ("slack", "capacity"))
+        check_choice("splitting", self.splitting, ("report", "screen"))
+        object.__setattr__(self, "elements", as_list(self.elements, "outages"))
+
+
+OutageOption = Outages | OutageList | None
+
+
+class Trip(NamedTuple):
+    """What an outage removes, where that is more than one whole branch of a grid that stays connected."""
+
+    members: tuple[Element, ...]
+    branches: Ints
+    share: Floats
+    """The share of each branch's circuits that trips."""
+    units: Ints
+    cut_nodes: Ints
+    cut_part: Ints
+    """The connected part to which each node that is cut off belongs."""
+
+
+@dataclass(frozen=True)
+class OutageSet:
+    """The outages of one study, by position. A group is labelled ``("group", its position in the list)``."""
+
+    rules: Outages
+    labels: Elements
+    branch: Ints
+    """The one whole branch that each outage removes; -1 for those in ``trips``, and for inactive ones."""
+    screened: Bools
+    splitting: Bools
+    lost: Floats
+    """Buses, MW of load and MW of generation that each outage cuts off, shape (outages, 3)."""
+    trips: dict[int, Trip] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def status(self) -> Texts:
+        """``splitting``, ``screened``, or ``inactive`` for an element that carries nothing."""
+        return np.where(self.splitting, "splitting", np.where(self.screened, "screened", "inactive")).astype(object)
+
+    def members(self, outage: int) -> tuple[Element, ...]:
+        """The elements that trip."""
+        if outage in self.trips:
+            return self.trips[outage].members
+        return ((self.labels.et[outage], int(self.labels.element[outage])),)
+
+    def columns(self, outages: Ints) -> dict[str, Any]:
+        """The columns ``outage_et`` and ``outage_element`` of a result table; -1 is the intact grid."""
+        elements = np.append(self.labels.element, 0)[outages]
+        return {
+            "outage_et": np.append(self.labels.et, texts(None, 1))[outages],
+            "outage_element": pd.arrays.IntegerArray(elements, outages < 0),
+        }
+
+
+def read_outages(net: pandapowerNet, grid: Grid, outages: OutageOption, injection_mw: Floats) -> OutageSet:
+    """Resolve the ``outages`` option. ``injection_mw`` (of each unit) gives the power that they cut off."""
+    rules = outages if isinstance(outages, Outages) else Outages([] if outages is None else outages)
+    labels, groups = _expand(net, grid, rules)
+    if not len(labels):
+        none = np.zeros(0, bool)
+        return OutageSet(rules, labels, labels.element, none, none, np.zeros((0, 3)))
+
+    at_node = np.column_stack(
+        [
+            sum_by(grid.bus_node[grid.bus_node >= 0], None, grid.n_nodes),
+            grid.at_nodes(np.maximum(-injection_mw, 0)),
+            grid.at_nodes(np.maximum(injection_mw, 0)),
+            grid.at_nodes(np.ones(len(grid.units))),
+        ]
+    )
+    is_bridge, behind = bridges(grid, at_node)
+    branch = grid.branches.find(labels.et, labels.element)
+    bridge = np.append(is_bridge, False)[branch]
+    lost = np.vstack([behind, np.zeros(4)])[branch]
+    screened = (branch >= 0) & ~bridge
+
+    one_circuit = np.zeros(len(labels), bool)
+    for et in ("line", "trafo"):
+        one_circuit[labels.et == et] = _circuits(net, rules, et, labels.element[labels.et == et]) > 1
+    screen_splits = rules.splitting == "screen"
+    compound = labels.of_type("group", "trafo3w", *UNIT_TABLES) | one_circuit | (screen_splits & (lost[:, 0] > 0))
+    trips = {}
+    for k in np.flatnonzero(compound).tolist():
+        members = groups[labels.element[k]] if labels.et[k] == "group" else ((labels.et[k], int(labels.element[k])),)
+        trips[k] = trip = _trip(net, grid, rules, members)
+        lost[k] = at_node[trip.cut_nodes].sum(axis=0)
+        screened[k] = len(trip.branches) + len(trip.units) > 0 and (screen_splits or lost[k, 3] == 0)
+    branch[compound] = -1
+    return OutageSet(rules, labels, branch, screened, lost[:, 0] > 0, np.round(lost[:, :3], 9), trips)
+
+
+def _expand(net: pandapowerNet, grid: Grid, rules: Outages) -> tuple[Elements, dict[int, tuple[Element, ...]]]:
+    """One label for each distinct outage, and the members of the groups."""
+    named: list[Element] = []
+    listed: list[Element] = []
+    groups = {}
+    for position, item in enumerate(as_list(rules.elements, "outages")):
+        if isinstance(item, str):
+            check_choice("a name in outages", item, ("all", *BRANCH_TABLES, *UNIT_TABLES))
+            for table in BRANCH_TABLES if item == "all" else (item,):
+                named += [(table, element) for element in _live(grid, table).tolist()]
+            continue
+        members = [item] if is_element(item) else as_list(item, "an outage")
+        if not members or not all(is_element(member) for member in members):
+            raise InputError(f"an outage is (et, element), such as ('line', 3), or a list of them, not {item!r}")
+        members = list(dict.fromkeys((table_of(et), int(element)) for et, element in members))
+        listed += members
+        named.append(members[0] if is_element(item) else ("group", position))
+        groups[position] = tuple(members)
+    _check_members(net, grid, listed)
+    named = list(dict.fromkeys(named))
+    return Elements(np.array([n[0] for n in named], object), np.array([n[1] for n in named], np.int64)), groups
+
+
+def _live(grid: Grid, table: str) -> Ints:
+    if table in BRANCH_TABLES:
+        return pd.unique(grid.branches.element[grid.branches.of_type(*windings(table))])
+    return pd.unique(grid.units.element[grid.units.of_type(*_ends(table)) & ~grid.units.slack])
+
+
+def _ends(table: str) -> tuple[str, ...]:
+    return ("dcline_from", "dcline_to") if table == "dcline" else (table,)
+
+
+def _check_members(net: pandapowerNet, grid: Grid, members: list[Element]) -> None:
+    slacks = grid.units[grid.units.slack]
+    for et in dict.fromkeys(et for et, _ in members):
+        elements = np.array([element for kind, element in members if kind == et])
+        is_slack = (slacks.find(et, elements) >= 0) | (et == "ext_grid")
+        if is_slack.any():
+            problem = "the outage of a slack cannot be studied; make another unit the slack"
+            raise InputError(problem, table=et, index=elements[is_slack])
+        check_choice("the type of an outage", et, (*BRANCH_TABLES, *UNIT_TABLES))
+        require_elements(net, et, elements, "outages")
+
+
+def _circuits(net: pandapowerNet, rules: Outages, table: str, elements: Any) -> Floats:
+    """Into how many parts the outage divides each branch."""
+    if rules.circuits == "all" or table not in ("line", "trafo"):
+        return np.ones(len(elements))
+    return numbers(net, table, "parallel", 1.0)[net[table].index.get_indexer(elements)]
+
+
+def _trip(net: pandapowerNet, grid: Grid, rules: Outages, members: tuple[Element, ...]) -> Trip:
+    share = np.zeros(len(grid.branches))
+    units = np.zeros(len(grid.units), bool)
+    for table, element in members:
+        if table in BRANCH_TABLES:
+            rows = np.flatnonzero(grid.branches.element == element)
+            rows = rows[np.isin(grid.branches.et[rows], windings(table))]
+            share[rows] = 1 / _circuits(net, rules, table, [element])[0]
+        else:
+            rows = np.flatnonzero(grid.units.element == element)
+            units[rows[np.isin(grid.units.et[rows], _ends(table))]] = True
+    branches = np.flatnonzero(share)
+    nodes = part = np.arange(0)
+    if (share == 1).any():
+        dead, parts = cut_off(grid, np.flatnonzero(share == 1))
+        nodes, part = np.flatnonzero(dead), parts[dead]
+        units &= ~dead[grid.units.node]
+    return Trip(members, branches, share[branches], np.flatnonzero(units), nodes, part)
+
+
+def pickup_shares(grid: Grid, rules: Outages, trip: Trip) -> Floats:
+    """The share of each tripped unit's injection that each unit takes over, shape (units, tripped units).
+
+    What is left over goes to the slacks, as in any power flow.
+    """
+    units = grid.units
+    if rules.pickup == "slack" or not len(trip.units):
+        return np.zeros((len(units), len(trip.units)))
+    able = (units.controllable & units.movable & units.of_type("gen", "ext_grid")) & np.isfinite(units.max_p_mw)
+    able &= ~np.isin(units.node, trip.cut_nodes)
+    able[trip.units] = False
+    island = grid.island[units.node]
+    weights = np.where(able, np.maximum(units.max_p_mw, 0), 0)[:, None] * (island[:, None] == island[trip.units])
+    return np.divide(weights, weights.sum(axis=0), out=np.zeros_like(weights), where=weights.sum(axis=0) > 0)
+
+
+def replacement(grid: Grid, rules: Outages, trip: Trip) -> sparse.csr_array:
+    """The change of each node's injection per MW that each tripped unit injected, shape (nodes, tripped units)."""
+    change, tripped = pickup_shares(grid, rules, trip), np.arange(len(trip.units))
+    change[trip.units, tripped] = -1.0
+    return matrix(change, grid.units.node[:, None], tripped, (grid.n_nodes, len(tripped)))
+
+
+def rating_after(grid: Grid, trip: Trip) -> Floats:
+    """The factor by which the outage changes each branch's rating in ``rundcpp``.
+
+    The circuits that remain have less of it, and a bus that loses its last gen falls back to 1 p.u.
+    """
+    br, units = grid.branches, grid.units
+    factor = np.ones(len(br))
+    if len(trip.units):
+        holds_voltage = units.of_type("ext_grid", "gen", "dcline_from", "dcline_to")
+        holds_voltage[trip.units] = False
+        vm_pu = grid.vm_pu.copy()
+        vm_pu[np.setdiff1d(units.node[trip.units], units.node[holds_voltage])] = 1.0
+        rating_mw = br.rating_at(vm_pu[np.column_stack([br.from_node, br.to_node])])
+        np.divide(rating_mw, br.rating_mw, out=factor, where=np.isfinite(rating_mw))
+    factor[trip.branches] *= np.where(trip.share < 1, 1 - trip.share, 1.0)
+    return factor

@@ -1,0 +1,77 @@
+"""Read everything that injects or draws power from the element tables."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_congestion.arrays import Floats, Ints, texts
+from pp_congestion.grid.columns import flags, labels, numbers
+from pp_congestion.grid.model import UNIT_TYPES, Units
+
+_SOURCES = ("ext_grid", "gen", "sgen")
+
+
+def read_units(net: pandapowerNet, bus_node: Ints) -> Units:
+    """The units in service. ``bus_node`` holds the node of each row of ``net.bus``, or -1."""
+    parts = [_movable(net, et) for et in UNIT_TYPES if len(net[et])]
+    if len(net.motor):
+        electric = numbers(net, "motor", "pn_mech_mw") / numbers(net, "motor", "efficiency_percent")
+        drawn = electric * numbers(net, "motor", "loading_percent") * numbers(net, "motor", "scaling")
+        parts.append(_units(net, "motor", drawn))
+    for et in ("ward", "xward"):
+        if len(net[et]):
+            parts.append(_units(net, et, numbers(net, et, "ps_mw") + numbers(net, et, "pz_mw")))
+    if len(net.dcline):
+        ends = dcline_ends(*(numbers(net, "dcline", c) for c in ("p_mw", "loss_percent", "loss_mw")))
+        parts += [_units(net, "dcline", p_mw, end=end) for end, p_mw in zip(("from", "to"), ends, strict=True)]
+    units = Units.join(parts)
+    return replace(units, node=bus_node[net.bus.index.get_indexer(units.bus)])
+
+
+def dcline_ends(p_mw: Floats, loss_percent: Floats, loss_mw: Floats) -> tuple[Floats, Floats]:
+    """The MW that a dcline draws at its from and its to bus in pandapower's power flow."""
+    sent = np.abs(p_mw)
+    delivered = sent * (1 - loss_percent / 100) - loss_mw
+    return np.where(p_mw > 0, sent, -delivered), np.where(p_mw > 0, -delivered, sent)
+
+
+def _movable(net: pandapowerNet, et: str) -> Units:
+    scaling = numbers(net, et, "scaling", 1.0)
+    p_mw = np.zeros(len(net[et])) if et == "ext_grid" else numbers(net, et, "p_mw") * scaling
+    slack = np.full(len(p_mw), True) if et == "ext_grid" else flags(net, et, "slack") & (et == "gen")
+    controllable = flags(net, et, "controllable", default=et == "gen")
+    if "controllable" in net[et] and net[et].controllable.dtype == object:
+        controllable &= np.array([value is not None for value in net[et].controllable])
+    # Without a minimum, a generator stops at 0 and a load does not start to feed in.
+    low, high = numbers(net, et, "min_p_mw"), numbers(net, et, "max_p_mw", np.inf)
+    floor = np.where(slack | (et == "storage"), -np.inf, np.minimum(np.minimum(p_mw, high), 0.0))
+    return _units(
+        net,
+        et,
+        p_mw,
+        min_p_mw=np.where(np.isnan(low), floor, low),
+        max_p_mw=high,
+        scaling=scaling,
+        controllable=controllable | slack,
+        slack=slack,
+    )
+
+
+def _units(net: pandapowerNet, table: str, p_mw: Floats, end: str = "", **given: Any) -> Units:
+    count = len(p_mw)
+    columns: dict[str, Any] = {
+        "et": texts(f"{table}_{end}" if end else table, count),
+        "element": labels(net, table),
+        "bus": labels(net, table, f"{end}_bus" if end else "bus"),
+        "node": np.full(count, -1),
+        "sign": np.full(count, 1.0 if table in _SOURCES else -1.0),
+        "p_mw": p_mw,
+        "min_p_mw": p_mw,
+        "max_p_mw": p_mw,
+        "scaling": np.ones(count),
+        "controllable": np.zeros(count, bool),
+        "slack": np.zeros(count, bool),
+    }
+    return Units(**columns | given)[flags(net, table, "in_service")]

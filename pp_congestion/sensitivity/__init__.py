@@ -1,0 +1,1 @@
+"""How flows answer to injections and outages: one sparse factorisation, and rows on demand."""

@@ -1,0 +1,121 @@
+"""The compiled outage screen for large grids: triangular solves and the scan of all flows in one pass."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+import numpy as np
+from scipy import sparse
+
+from pp_congestion.arrays import Floats, Ints, largest_by
+from pp_congestion.sensitivity.dc import DcModel
+
+WIDTH = 32
+"""Outages solved side by side, which the compiler turns into vector instructions."""
+TASK = 8 * WIDTH
+"""Outages that a thread takes at a time."""
+
+
+class Kernel:
+    """The LU factors of a DC model, laid out for ``_scan``."""
+
+    def __init__(self, model: DcModel) -> None:
+        lu, br, size = model.lu, model.grid.branches, len(model.free)
+        # Nodes with a fixed angle map to one extra row, which stays zero.
+        right, solved = np.full((2, model.grid.n_nodes), size)
+        right[model.free], solved[model.free] = lu.perm_r, lu.perm_c
+        ends = np.column_stack([br.from_node, br.to_node])
+        lower, upper = sparse.tril(lu.L, -1, format="csr"), sparse.triu(lu.U, 1, format="csr")
+        self._model = (
+            (lower.indptr, lower.indices, lower.data),
+            (upper.indptr, upper.indices, upper.data),
+            1 / lu.U.diagonal(),
+            right[ends],
+            solved[ends],
+            br.b_mw,
+        )
+
+    def scan(
+        self, tripped: Ints, flow_mw: Floats, above_mw: Floats, done: Callable[[int], Any]
+    ) -> tuple[Ints, Ints, Floats]:
+        """The branches that an outage takes beyond ``above_mw``, the position of the worst outage, and the flow."""
+        flow_mw = np.ascontiguousarray(flow_mw)
+
+        def task(start: int) -> tuple[Ints, Ints, Floats]:
+            position, flows = _scan(*self._model, tripped[start : start + TASK], flow_mw, above_mw)
+            branch = np.flatnonzero(position >= 0)
+            return branch, start + position[branch], flows[branch]
+
+        parts = []
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+            for part in pool.map(task, range(0, len(tripped), TASK)):
+                parts.append(part)
+                done(min(TASK, len(tripped) - TASK * (len(parts) - 1)))
+        branch, position, flows = (np.concatenate(column) for column in zip(*parts, strict=True))
+        worst = largest_by(branch, np.abs(flows))
+        return branch[worst], position[worst], flows[worst]
+
+
+_compiled = numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc", "nsz"}, error_model="numpy")
+
+
+@_compiled
+def _eliminate(factor: Any, row: int, angles: Floats, total: Floats) -> None:
+    """Set ``total`` to a row of ``angles`` less the row of a triangular factor times ``angles``."""
+    start, columns, values = factor
+    for k in range(WIDTH):
+        total[k] = angles[row, k]
+    for entry in range(start[row], start[row + 1]):
+        other, value = columns[entry], values[entry]
+        for k in range(WIDTH):
+            total[k] -= value * angles[other, k]
+
+
+@_compiled
+def _scan(
+    lower: Any,
+    upper: Any,
+    pivot: Floats,
+    right: Ints,
+    solved: Ints,
+    b_mw: Floats,
+    tripped: Ints,
+    flow_mw: Floats,
+    above_mw: Floats,
+) -> tuple[Ints, Floats]:
+    size = len(pivot)
+    angles, total, transfer = np.empty((size + 1, WIDTH)), np.empty(WIDTH), np.empty(WIDTH)
+    highest, position, flows = above_mw.copy(), np.full(len(b_mw), -1), np.zeros(len(b_mw))
+    for start in range(0, len(tripped), WIDTH):
+        block = tripped[start : start + WIDTH]
+        angles[:] = 0.0
+        for k, branch in enumerate(block):
+            angles[right[branch, 0], k] += 1.0
+            angles[right[branch, 1], k] -= 1.0
+        angles[size] = 0.0
+        for row in range(size):
+            _eliminate(lower, row, angles, total)
+            for k in range(WIDTH):
+                angles[row, k] = total[k]
+        for row in range(size - 1, -1, -1):
+            _eliminate(upper, row, angles, total)
+            for k in range(WIDTH):
+                angles[row, k] = total[k] * pivot[row]
+
+        transfer[:] = 0.0
+        for k, branch in enumerate(block):
+            own_share = b_mw[branch] * (angles[solved[branch, 0], k] - angles[solved[branch, 1], k])
+            transfer[k] = flow_mw[branch] / (1.0 - own_share)
+        for branch in range(len(b_mw)):
+            here, there, b, before = solved[branch, 0], solved[branch, 1], b_mw[branch], flow_mw[branch]
+            beyond, record = 0, highest[branch]
+            for k in range(WIDTH):
+                beyond += abs(before + b * (angles[here, k] - angles[there, k]) * transfer[k]) > record
+            if beyond:
+                for k in range(len(block)):
+                    after = before + b * (angles[here, k] - angles[there, k]) * transfer[k]
+                    if abs(after) > highest[branch] and block[k] != branch:
+                        highest[branch], position[branch], flows[branch] = abs(after), start + k, after
+    return position, flows

@@ -1,0 +1,95 @@
+"""Limits on ``loading_percent`` in one AC power flow, linearised."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pp_congestion.arrays import Floats
+from pp_congestion.grid.powerflow import PowerFlow
+from pp_congestion.optimize.actions import DcEffect, Effect
+from pp_congestion.optimize.limits import STRICTNESS, Limits, Sides
+from pp_congestion.sensitivity.ac import AcJacobian
+from pp_congestion.sensitivity.dc import Factors
+from pp_congestion.sensitivity.screen import tolerance_mw
+
+_SIDES = np.array([[1, 2], [-1, -2]])
+"""The side of a limit, by direction and end."""
+
+
+class DcResponse(NamedTuple):
+    """DC factors of the intact grid, and how the flows after the outage follow from the intact ones."""
+
+    factors: Factors
+    mix: sparse.csr_array
+
+
+class AcLimits(Limits):
+    """Both ends of every branch, in MW of its rating, around the flow that ``origin`` gives.
+
+    An end's limit is a circle in P and Q. It is replaced by two tangents: the one at the present flow, and
+    its mirror image for active power the other way. Neither cuts off a point inside the circle.
+
+    Args:
+        factors: the AC Jacobian, or DC factors, which predict a change of active power only.
+        margin_percent: percentage points of loading to stay below the limits.
+    """
+
+    def __init__(
+        self,
+        flow: PowerFlow,
+        factors: AcJacobian | DcResponse,
+        effect: Effect,
+        origin: Floats,
+        *,
+        outage: int = -1,
+        margin_percent: float = 0.0,
+    ) -> None:
+        super().__init__(effect.variables, len(flow.p_mw))
+        self._factors, self._effect, self._outage = factors, effect, outage
+        self._origin = origin[effect.variables]
+        self._dc = DcEffect(flow.grid, effect)
+        rating_mw = np.where(np.isfinite(flow.rating_mw), flow.rating_mw, 0.0)
+        self._limit_mw = flow.limit_mw(outage >= 0) - margin_percent / 100 * rating_mw
+
+        # Arrays by direction, branch and end. Power that flows forwards is negative at the to end.
+        on_power, on_voltage = (rating_mw[:, None] * slope for slope in flow.loading_slopes())
+        forwards = np.abs(on_power.real) * [1, -1]
+        self._on_power = np.stack([forwards, -forwards]) + 1j * on_power.imag
+        self._on_voltage = on_voltage
+        self._value_mw = (self._on_power * flow.s_mva).real
+
+    def violated(self, x: Floats, allowed_mw: Floats) -> Sides:
+        excess = self._excess(x)
+        margin = allowed_mw[int(self._outage >= 0)] + STRICTNESS * tolerance_mw(self._limit_mw)
+        worst = excess.transpose(1, 0, 2).reshape(-1, 4)
+        branch = np.flatnonzero(worst.max(axis=1) > margin)
+        side = _SIDES.ravel()[worst[branch].argmax(axis=1)]
+        return self.unwatched(Sides(branch, np.full(len(branch), self._outage), side), worst[branch].max(axis=1))
+
+    def watch(self, sides: Sides) -> Floats:
+        self.watched = Sides.join([self.watched, sides])
+        direction, branch, end = _position(sides)
+        on_power = self._on_power[direction, branch, end]
+        if isinstance(self._factors, AcJacobian):
+            gradient = self._factors.end_gradient(2 * branch + end, on_power, self._on_voltage[branch, end])
+            return gradient.node @ self._effect.node + gradient.shift @ self._effect.shift
+        rows = self._dc.rows(self._factors.factors, self._factors.mix[branch])
+        return (on_power.real * (1 - 2 * end))[:, None] * rows
+
+    def excess_mw(self, x: Floats | None = None) -> Floats:
+        return self._excess(x)[_position(self.watched)]
+
+    def _excess(self, x: Floats | None) -> Floats:
+        step = (0 if x is None else x[self.variables]) - self._origin
+        if isinstance(self._factors, AcJacobian):
+            power, voltage = self._factors.change(self._effect.node @ step, self._effect.shift @ step)
+            change = (self._on_power * power.reshape(-1, 2)).real + self._on_voltage * voltage.reshape(-1, 2)
+        else:
+            p_mw = self._factors.mix @ self._dc.flow_change(self._factors.factors, step)
+            change = self._on_power.real * p_mw[:, None] * [1, -1]
+        return self._value_mw + change - self._limit_mw[:, None]
+
+
+def _position(sides: Sides) -> tuple:
+    return (sides.side < 0).astype(int), sides.branch, np.abs(sides.side) - 1

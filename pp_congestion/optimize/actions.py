@@ -1,0 +1,122 @@
+"""What a problem's variables do to the grid, and the balance that they have to keep."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pp_congestion.arrays import Floats, Ints, matrix
+from pp_congestion.grid.model import Grid
+from pp_congestion.optimize.problem import Problem
+from pp_congestion.sensitivity.dc import DcModel, Factors
+
+
+@dataclass(frozen=True)
+class Effect:
+    """Changes from the schedule per unit of each variable. Every matrix has one column for each of ``variables``."""
+
+    variables: Ints
+    node: sparse.csr_array
+    """MW injected at each node, those of the units included."""
+    unit: sparse.csr_array
+    """MW injected by each unit."""
+    shifters: Ints
+    shift: sparse.csr_array
+    """Radians of phase shift on each of the branches ``shifters``."""
+
+
+class DcEffect:
+    """An effect in the DC model, where a phase shift is a flow on its branch and a pair of injections."""
+
+    def __init__(self, grid: Grid, effect: Effect) -> None:
+        count = len(effect.shifters)
+        b_mw = grid.branches.b_mw[effect.shifters]
+        self.flow = matrix(-b_mw, effect.shifters, np.arange(count), (len(grid.branches), count)) @ effect.shift
+        self.node = effect.node - grid.incidence.T @ self.flow if count else effect.node
+
+    def flow_change(self, factors: Factors, values: Floats) -> Floats:
+        """The change of every flow when the effect's variables take the values."""
+        return factors.flow_change(self.node @ values) + self.flow @ values
+
+    def rows(self, factors: Factors, mix: sparse.csr_array) -> Floats:
+        """The coefficients of the variables in ``mix @ flows``."""
+        used = np.unique(mix.indices)
+        return mix[:, used] @ (factors.rows(used) @ self.node + self.flow[used].toarray())
+
+
+class Actions:
+    """Collects what the variables do. All of it is a change from the schedule, so x = 0 is the net as it is."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        none = (np.zeros(0), np.arange(0), np.arange(0))
+        self._entries: dict[str, list[Any]] = {"unit": [none], "node": [none], "shift": [none]}
+
+    def move(self, variables: Any, units: Any, mw: Any = 1.0) -> None:
+        """Each variable raises a unit's own ``p_mw`` by ``mw``. A slack that is named here moves only so."""
+        self._add("unit", mw * self.grid.units.sign[units], units, variables)
+
+    def inject(self, variables: Any, nodes: Any, mw: Any = 1.0) -> None:
+        """Each variable injects ``mw`` at a node, apart from any unit."""
+        self._add("node", mw, nodes, variables)
+
+    def shift(self, variables: Any, branches: Any, radians: Any) -> None:
+        """Each variable adds to a branch's phase shift."""
+        self._add("shift", radians, branches, variables)
+
+    def finish(self, problem: Problem, *, cover_losses: bool = False) -> Effect:
+        """Add the rules for the slacks to the problem, and return the effect of all variables.
+
+        Slacks on one node move alike. The slacks that no variable moves keep their total in each island,
+        or with ``cover_losses`` change it by just what the changed AC losses need.
+        """
+        grid, units = self.grid, self.grid.units
+        slacks = np.flatnonzero(units.slack)
+        passive = np.setdiff1d(slacks, self._joined("unit")[1])
+        free = problem.add_variables(np.full(len(passive), -np.inf), np.inf)
+        self.move(free, passive)
+        effect = self._effect()
+
+        slacks = slacks[np.argsort(units.node[slacks], kind="stable")]
+        twins = np.flatnonzero(np.diff(units.node[slacks]) == 0)
+        problem.add_rows(effect.variables, effect.unit[slacks[twins]] - effect.unit[slacks[twins + 1]], 0, 0)
+
+        islands, row = np.unique(grid.island[units.node[passive]], return_inverse=True)
+        totals = matrix(1.0, row, passive, (len(islands), len(units))) @ effect.unit
+        if cover_losses:
+            totals -= sparse.csr_array(islands[:, None] == grid.island, dtype=float) @ effect.node
+        problem.add_rows(effect.variables, totals, 0, 0)
+        return effect
+
+    def _add(self, kind: str, values: Any, rows: Any, variables: Any) -> None:
+        self._entries[kind].append([part.ravel() for part in np.broadcast_arrays(values, rows, variables)])
+
+    def _joined(self, kind: str) -> tuple[Floats, Ints, Ints]:
+        values, rows, variables = (np.concatenate(part) for part in zip(*self._entries[kind], strict=True))
+        return values, rows.astype(np.int64), variables.astype(np.int64)
+
+    def _effect(self) -> Effect:
+        grid = self.grid
+        unit, node, shift = (self._joined(kind) for kind in ("unit", "node", "shift"))
+        variables = np.unique(np.concatenate([unit[2], node[2], shift[2]]))
+        shifters, shifter = np.unique(shift[1], return_inverse=True)
+
+        def block(values: Floats, rows: Ints, columns: Ints, height: int) -> sparse.csr_array:
+            return matrix(values, rows, np.searchsorted(variables, columns), (height, len(variables)))
+
+        return Effect(
+            variables=variables,
+            node=block(*node, grid.n_nodes) + block(unit[0], grid.units.node[unit[1]], unit[2], grid.n_nodes),
+            unit=block(*unit, len(grid.units)),
+            shifters=shifters,
+            shift=block(shift[0], shifter, shift[2], len(shifters)),
+        )
+
+
+def add_balance(problem: Problem, model: DcModel, effect: Effect) -> Ints:
+    """Add one row for each slack node: it gives what the DC power flow asks of it. Returns the rows.
+
+    A row's dual is the cost of one more MW of load at that node.
+    """
+    return problem.add_rows(effect.variables, model.slack_shares @ DcEffect(model.grid, effect).node, 0, 0)

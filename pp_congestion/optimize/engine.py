@@ -1,0 +1,185 @@
+"""The lazy-limit loop: solve without limits, add the rows that are violated, solve again."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pp_congestion.arrays import Floats, Ints, matrix
+from pp_congestion.errors import ConvergenceError, InputError
+from pp_congestion.optimize.limits import Limits, Sides
+from pp_congestion.optimize.lp import HUGE, LinearSolver, Optimum
+from pp_congestion.optimize.problem import Problem
+from pp_congestion.progress import progress_bar
+
+ROWS_PER_ROUND = 20
+"""Rows added in the first round. One fix often cures many violations, so the number grows only gradually."""
+ZERO_PRICE = 1e-7
+
+
+@dataclass(frozen=True)
+class Binding(Sides):
+    """The limits that bind, with the cost that one more MW of each would save."""
+
+    shadow_price: Floats
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An optimum. ``x`` and ``duals`` cover the variables and rows that the problem had before the engine."""
+
+    x: Floats
+    duals: Floats
+    """The change of the objective per unit by which a row's bounds rise."""
+    cost: float
+    """The objective without the price of overloads."""
+    overload_mw: float
+    """The weighted sum of the overloads that soft limits leave."""
+    overloads: dict[int, Floats]
+    """These overloads for each scenario, shape (2, branches): intact, and after the worst outage."""
+    binding: list[Binding]
+    """One entry for each of the engine's limits."""
+
+
+class Infeasible(Exception):
+    """The limits cannot be met. ``x`` has the least sum of overloads; None if the problem's own rows conflict."""
+
+    def __init__(self, x: Floats | None) -> None:
+        super().__init__("no solution meets all limits")
+        self.x = x
+
+
+class Engine:
+    """Solves a problem under branch limits, which are hard or, with an ``overload_price`` per MW, soft.
+
+    Between solves, the problem's bounds and costs and the limits' flows may change. Rows once added stay,
+    and a linear problem restarts from its last basis.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        limits: Sequence[Limits],
+        *,
+        overload_price: float | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.problem, self.limits = problem, list(limits)
+        self.overload_price, self.progress = overload_price, progress
+        self._own_variables, self._own_rows = problem.n_variables, problem.n_rows
+        self._linear = LinearSolver()
+        self._rows = [np.arange(0) for _ in self.limits]
+        self._weights = np.zeros(0)
+        # The variable that holds each branch's overload, intact and after outages; -1 until it is needed.
+        self._overloads = {each.scenario: np.full((2, each.n_branches), -1) for each in self.limits}
+
+    def solve(self) -> Solution:
+        """The optimum under all limits. Raises ``Infeasible`` if there is none."""
+        problem = self.problem
+        for limits, rows in zip(self.limits, self._rows, strict=True):
+            if len(rows):
+                problem.row_upper[rows] = -limits.excess_mw()
+        optimum = self._optimise()
+        if optimum is None:
+            raise Infeasible(self._least_overload())
+        x, overloads = np.split(optimum.x, [self._own_variables])
+        if np.abs(x).max(initial=0) > 0.99 * HUGE:
+            raise InputError("the cost has no lower bound: units without min_p_mw or max_p_mw trade without end")
+        binding = []
+        for limits, rows in zip(self.limits, self._rows, strict=True):
+            price = -optimum.duals[rows]
+            binding.append(Binding(**vars(limits.watched), shadow_price=price)[price > ZERO_PRICE * limits.weight])
+        duals = optimum.duals[: self._own_rows]
+        return Solution(
+            x, duals, problem.objective(x), float(self._weights @ overloads), self._allowed(optimum), binding
+        )
+
+    def watch(self, position: int, sides: Sides) -> None:
+        """Add rows of ``limits[position]``. The loop does this itself; a caller can save it rounds."""
+        problem, limits = self.problem, self.limits[position]
+        overloads, where = self._overloads[limits.scenario], ((sides.outage >= 0).astype(int), sides.branch)
+        missing = np.unique(np.ravel_multi_index(where, overloads.shape)[overloads[where] < 0])
+        price = limits.weight * (self.overload_price or 0.0)
+        most = 0.0 if self.overload_price is None else np.inf
+        overloads.flat[missing] = problem.add_variables(np.zeros(len(missing)), most, price)
+        self._weights = np.append(self._weights, np.full(len(missing), limits.weight))
+
+        count = len(sides)
+        own = matrix(-1.0, np.arange(count), np.arange(count), (count, count))
+        coefficients = sparse.hstack([sparse.csr_array(limits.watch(sides)), own], format="csr")
+        variables = np.concatenate([limits.variables, overloads[where]])
+        rows = problem.add_rows(variables, coefficients, -np.inf, -limits.excess_mw()[-count:])
+        self._rows[position] = np.concatenate([self._rows[position], rows])
+
+    def _optimise(self) -> Optimum | None:
+        """Integer variables are first relaxed, then enforced, then fixed so that there are duals."""
+        problem = self.problem
+        optimum = self._loop()
+        whole = np.flatnonzero(problem.integer & (problem.lower < problem.upper))
+        if optimum is None or not len(whole):
+            return optimum
+        if np.abs(optimum.x[whole] - optimum.x[whole].round()).max() > 1e-9:
+            optimum = self._loop(whole=True)
+        if optimum is None:
+            return None
+        with self._changed(whole, lower=optimum.x[whole].round(), upper=optimum.x[whole].round()):
+            return self._loop()
+
+    def _loop(self, *, whole: bool = False) -> Optimum | None:
+        with progress_bar("Adding limits", None, "rounds", self.progress) as bar:
+            while (optimum := self._solve_once(whole)) is not None:
+                rows_before = self.problem.n_rows
+                allowed = self._allowed(optimum)
+                for position, limits in enumerate(self.limits):
+                    sides = limits.violated(optimum.x, allowed[limits.scenario])
+                    if len(sides):
+                        self.watch(position, sides[: ROWS_PER_ROUND + len(limits.watched) // 2])
+                if self.problem.n_rows == rows_before:
+                    break
+                bar.update()
+        return optimum
+
+    def _allowed(self, optimum: Optimum) -> dict[int, Floats]:
+        padded = np.append(np.maximum(optimum.x, 0), 0.0)
+        return {scenario: padded[variables] for scenario, variables in self._overloads.items()}
+
+    def _solve_once(self, whole: bool) -> Optimum | None:
+        if not self.problem.quadratic.any():
+            return self._linear.solve(self.problem, whole=whole)
+        if self.problem.integer.any():
+            raise InputError("quadratic costs cannot be combined with whole-number decisions")
+        from pp_congestion.optimize.qp import solve_quadratic
+
+        optimum = solve_quadratic(self.problem)
+        if optimum is None and self._linear.solve(self.problem) is not None:
+            raise ConvergenceError("the solver PIQP found no optimum, although the problem is feasible")
+        return optimum
+
+    def _least_overload(self) -> Floats | None:
+        """Solve again for the least sum of overloads, whatever it costs."""
+        if self.overload_price is not None:
+            return None
+        problem, own = self.problem, self._own_variables
+        self.overload_price = 1.0
+        problem.upper[own:], problem.cost[own:] = np.inf, self._weights
+        try:
+            with self._changed(np.arange(own), cost=np.zeros(own), quadratic=np.zeros(own)):
+                optimum = self._optimise()
+        finally:
+            self.overload_price = None
+            problem.upper[own:] = problem.cost[own:] = 0.0
+        return None if optimum is None else optimum.x[:own]
+
+    @contextmanager
+    def _changed(self, variables: Ints, **arrays: Floats) -> Iterator[None]:
+        """Change some of the problem's arrays for a while."""
+        before = {name: getattr(self.problem, name)[variables] for name in arrays}
+        try:
+            for name, values in arrays.items():
+                getattr(self.problem, name)[variables] = values
+            yield
+        finally:
+            for name, values in before.items():
+                getattr(self.problem, name)[variables] = values

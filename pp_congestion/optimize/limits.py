@@ -1,0 +1,145 @@
+"""Branch limits as the engine sees them: a large set of rows, of which it asks for the violated ones."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pp_congestion.arrays import Floats, Ints
+from pp_congestion.optimize.actions import DcEffect, Effect
+from pp_congestion.sensitivity.dc import Factors
+from pp_congestion.sensitivity.outages import Mix, Pairs
+from pp_congestion.sensitivity.screen import PairFlows, Screen, tolerance_mw
+
+STRICTNESS = 0.01
+"""A row is added once its limit is passed by this fraction of the tolerance that results are judged by."""
+
+
+@dataclass(frozen=True)
+class Sides(Pairs):
+    """One-sided limits. The sign of ``side`` is that of the flow which is limited; 2 stands for the to end."""
+
+    side: Ints
+
+    @property
+    def keys(self) -> Ints:
+        """One number that identifies each limit."""
+        return ((self.outage + 1) << 32) + 8 * self.branch + self.side + 2
+
+
+class Limits(ABC):
+    """The limits of one operating point, which are linear in the problem's ``variables``.
+
+    Soft limits have one overload for each branch in the intact grid, and one for its worst outage. Limits
+    of the same ``scenario`` share these. ``weight`` multiplies their price, as a probability would.
+    """
+
+    def __init__(self, variables: Ints, n_branches: int, *, scenario: int = 0, weight: float = 1.0) -> None:
+        self.variables, self.n_branches, self.scenario, self.weight = variables, n_branches, scenario, weight
+        self.watched = Sides(np.arange(0), np.arange(0), np.arange(0))
+        """The limits that are rows of the problem, in their order."""
+
+    @abstractmethod
+    def violated(self, x: Floats, allowed_mw: Floats) -> Sides:
+        """Limits not yet watched that ``x`` passes by more than ``allowed_mw``, the most urgent first.
+
+        ``allowed_mw`` has shape (2, branches): intact, and after an outage. An empty answer must mean that
+        every limit holds.
+        """
+
+    @abstractmethod
+    def watch(self, sides: Sides) -> Floats:
+        """Append the limits to ``watched`` and return their coefficients, shape (limits, variables)."""
+
+    @abstractmethod
+    def excess_mw(self, x: Floats | None = None) -> Floats:
+        """By how much ``x`` (by default 0) passes each watched limit."""
+
+    def unwatched(self, sides: Sides, urgency: Floats) -> Sides:
+        """Drop the watched limits and sort the rest."""
+        sides = sides[np.argsort(-urgency, kind="stable")]
+        return sides[~np.isin(sides.keys, self.watched.keys)]
+
+
+class FlowLimits(Limits):
+    """Limits on DC flows, in both directions, in the intact grid and after the outages of a screen.
+
+    ``flow_mw`` and ``unit_injection_mw`` (both at x = 0), ``limit_mw`` and ``limit_nminus1_mw`` may be
+    replaced between solves.
+
+    Args:
+        factors: what predicts the change of the intact flows; the screen's PTDF by default.
+        among: the outages to enforce; by default all that are screened.
+    """
+
+    def __init__(
+        self,
+        screen: Screen,
+        effect: Effect,
+        *,
+        factors: Factors | None = None,
+        among: Ints | None = None,
+        scenario: int = 0,
+        weight: float = 1.0,
+    ) -> None:
+        model = screen.model
+        super().__init__(effect.variables, len(model.flow_mw), scenario=scenario, weight=weight)
+        self.screen, self.factors, self.effect = screen, factors or model, effect
+        self.flow_mw, self.unit_injection_mw = model.flow_mw, model.unit_injection_mw
+        self.limit_mw = model.grid.branches.limit_mw
+        self.limit_nminus1_mw = model.grid.branches.limit_nminus1_mw
+        self._among = screen.screened if among is None else among
+        self._suspects = np.arange(0)
+        self._dc = DcEffect(model.grid, effect)
+        self._mix = screen.mix(self.watched)
+
+    def state(self, x: Floats | None) -> tuple[Floats, Floats]:
+        """The flows in the intact grid and the units' injections at ``x``."""
+        if x is None:
+            return self.flow_mw, self.unit_injection_mw
+        own = x[self.variables]
+        change = self._dc.flow_change(self.factors, own)
+        return self.flow_mw + change, self.unit_injection_mw + self.effect.unit @ own
+
+    def anchor(self, x: Floats) -> None:
+        """Declare that ``flow_mw`` and ``unit_injection_mw`` as they are now hold at ``x`` and not at 0."""
+        self.flow_mw, self.unit_injection_mw = self.state(-x)
+
+    def violated(self, x: Floats, allowed_mw: Floats) -> Sides:
+        flow_mw, injection_mw = self.state(x)
+        margin = allowed_mw[0] + STRICTNESS * tolerance_mw(self.limit_mw)
+        found = self._new(PairFlows.above(flow_mw, self.limit_mw, margin))
+        if len(found) or not len(self._among):
+            return found
+        # A full screen is dear on a large grid, so the outages that have done harm before go first.
+        margin = allowed_mw[1] + STRICTNESS * tolerance_mw(self.limit_nminus1_mw)
+        for among in [self._among] if self.screen.is_small else [self._suspects, self._among]:
+            worst = self.screen.worst(flow_mw, injection_mw, self.limit_nminus1_mw, margin, among=among, relative=False)
+            self._suspects = np.union1d(self._suspects, worst.outage)
+            if len(found := self._new(worst)):
+                break
+        return found
+
+    def watch(self, sides: Sides) -> Floats:
+        mix = self.screen.mix(sides)
+        self.watched = Sides.join([self.watched, sides])
+        self._mix = Mix(
+            sparse.vstack([self._mix.branches, mix.branches], format="csr"),
+            sparse.vstack([self._mix.units, mix.units], format="csr"),
+            np.concatenate([self._mix.rating, mix.rating]),
+        )
+        rows = self._dc.rows(self.factors, mix.branches)
+        if mix.units.nnz:
+            rows += (mix.units @ self.effect.unit).toarray()
+        return sides.side[:, None] * rows
+
+    def excess_mw(self, x: Floats | None = None) -> Floats:
+        flow_mw, injection_mw = self.state(x)
+        sides, mix = self.watched, self._mix
+        limit_mw = np.where(sides.outage < 0, self.limit_mw[sides.branch], self.limit_nminus1_mw[sides.branch])
+        return sides.side * (mix.branches @ flow_mw + mix.units @ injection_mw) - limit_mw * mix.rating
+
+    def _new(self, pairs: PairFlows) -> Sides:
+        sides = Sides(pairs.branch, pairs.outage, np.where(pairs.flow_mw < 0, -1, 1))
+        return self.unwatched(sides, pairs.overload_mw)

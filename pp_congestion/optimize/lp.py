@@ -1,0 +1,91 @@
+"""Linear and mixed-integer problems on HiGHS, solved warm after every change."""
+
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+
+from pp_congestion.arrays import Floats
+from pp_congestion.errors import ConvergenceError
+from pp_congestion.optimize.problem import Problem
+
+HUGE = 1e7
+"""Stands in for infinite bounds while a problem that lacks most of its limits is unbounded."""
+_Status = highspy.HighsModelStatus
+_OPTIONS = {
+    "output_flag": False,
+    "small_matrix_value": 1e-12,
+    "mip_rel_gap": 1e-7,
+    "mip_feasibility_tolerance": 1e-8,
+}
+
+
+class Optimum(NamedTuple):
+    """The variables, and for each row the change of the objective per unit by which its bound rises."""
+
+    x: Floats
+    duals: Floats
+
+
+class LinearSolver:
+    """Keeps a HiGHS model in step with a problem that grows and changes."""
+
+    def __init__(self) -> None:
+        self._highs = highspy.Highs()
+        for name, value in _OPTIONS.items():
+            self._highs.setOptionValue(name, value)
+        self._known = Problem()
+        self._boxed = False
+
+    def solve(self, problem: Problem, *, whole: bool = False) -> Optimum | None:
+        """The optimum of the linear part, or None if infeasible. ``whole`` enforces the integer variables."""
+        if not problem.n_variables:
+            feasible = (problem.row_lower <= 1e-9).all() and (problem.row_upper >= -1e-9).all()
+            return Optimum(np.zeros(0), np.zeros(problem.n_rows)) if feasible else None
+        highs = self._highs
+        self._update(problem, whole)
+        highs.setOptionValue("presolve", "on" if whole else "off")
+        highs.run()
+        status = highs.getModelStatus()
+        if status in (_Status.kUnbounded, _Status.kUnboundedOrInfeasible) and not self._boxed:
+            self._boxed = True
+            return self.solve(problem, whole=whole)
+        if status not in (_Status.kOptimal, _Status.kInfeasible):  # numerical trouble: start afresh
+            highs.clearSolver()
+            highs.setOptionValue("presolve", "on")
+            highs.run()
+            status = highs.getModelStatus()
+        if status == _Status.kOptimal:
+            solution = highs.getSolution()
+            return Optimum(np.array(solution.col_value), np.array(solution.row_dual))
+        if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
+            return None
+        raise ConvergenceError(f"the solver HiGHS stopped with the status '{highs.modelStatusToString(status)}'")
+
+    def _update(self, problem: Problem, whole: bool) -> None:
+        """Pass on what differs from the last solve, so that HiGHS keeps its basis."""
+        highs, old, new = self._highs, self._known, problem.copy()
+        new.integer &= whole
+        if self._boxed:
+            new.lower, new.upper = np.maximum(new.lower, -HUGE), np.minimum(new.upper, HUGE)
+        n, m = old.n_variables, old.n_rows
+
+        def changed(*pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+            return np.flatnonzero(np.logical_or.reduce([a != b[: len(a)] for a, b in pairs])).astype(np.int32)
+
+        if len(at := changed((old.lower, new.lower), (old.upper, new.upper))):
+            highs.changeColsBounds(len(at), at, new.lower[at], new.upper[at])
+        if len(at := changed((old.cost, new.cost))):
+            highs.changeColsCost(len(at), at, new.cost[at])
+        if len(at := changed((old.row_lower, new.row_lower), (old.row_upper, new.row_upper))):
+            highs.changeRowsBounds(len(at), at, new.row_lower[at], new.row_upper[at])
+        if new.n_variables > n:
+            none = np.zeros(0, np.int32)
+            highs.addCols(new.n_variables - n, new.cost[n:], new.lower[n:], new.upper[n:], 0, none, none, np.zeros(0))
+        if len(at := changed((np.append(old.integer, np.zeros(new.n_variables - n, bool)), new.integer))):
+            highs.changeColsIntegrality(len(at), at, new.integer[at].astype(np.uint8))
+        if new.n_rows > m:
+            rows = new.matrix(len(old.blocks))
+            starts, columns = rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
+            highs.addRows(new.n_rows - m, new.row_lower[m:], new.row_upper[m:], rows.nnz, starts, columns, rows.data)
+        self._known = new

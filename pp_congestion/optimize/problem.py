@@ -1,0 +1,83 @@
+"""A linear or separable quadratic problem, built from sparse blocks."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pp_congestion.arrays import Bools, Floats, Ints
+
+NEGLIGIBLE = 1e-11
+"""Coefficients below this are rounding noise of the factorisation, and are dropped."""
+
+
+class Problem:
+    """Minimise ``cost @ x + quadratic @ x**2`` with ``lower <= x <= upper`` and ``row_lower <= A x <= row_upper``.
+
+    The arrays may be changed in place between solves; the engine passes the changes on to the solver.
+    """
+
+    def __init__(self) -> None:
+        self.lower: Floats = np.zeros(0)
+        self.upper: Floats = np.zeros(0)
+        self.cost: Floats = np.zeros(0)
+        self.quadratic: Floats = np.zeros(0)
+        self.integer: Bools = np.zeros(0, bool)
+        self.row_lower: Floats = np.zeros(0)
+        self.row_upper: Floats = np.zeros(0)
+        self.blocks: list[sparse.csr_array] = []
+
+    @property
+    def n_variables(self) -> int:
+        """The number of variables."""
+        return len(self.cost)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of constraints."""
+        return len(self.row_lower)
+
+    def add_variables(
+        self, lower: Any, upper: Any, cost: Any = 0.0, *, quadratic: Any = 0.0, integer: Any = False
+    ) -> Ints:
+        """Add as many variables as the arguments have entries, and return their positions in ``x``."""
+        given = np.broadcast_arrays(np.atleast_1d(lower), upper, cost, quadratic, integer)
+        start = self.n_variables
+        for name, values in zip(("lower", "upper", "cost", "quadratic", "integer"), given, strict=True):
+            known = getattr(self, name)
+            setattr(self, name, np.concatenate([known, values.astype(known.dtype)]))
+        return np.arange(start, self.n_variables)
+
+    def add_rows(self, variables: Ints, coefficients: Any, lower: Any, upper: Any) -> Ints:
+        """Add ``lower <= coefficients @ x[variables] <= upper``, dense or sparse, and return the rows' positions."""
+        block = sparse.csr_array(coefficients, dtype=float, copy=True)
+        block.data[np.abs(block.data) < NEGLIGIBLE] = 0.0
+        block.eliminate_zeros()
+        count, start = block.shape[0], self.n_rows
+        columns = np.asarray(variables, dtype=np.int64)[block.indices]
+        block = sparse.csr_array((block.data, columns, block.indptr), shape=(count, self.n_variables))
+        block.sum_duplicates()
+        self.blocks.append(block)
+        self.row_lower = np.concatenate([self.row_lower, np.broadcast_to(lower, count)])
+        self.row_upper = np.concatenate([self.row_upper, np.broadcast_to(upper, count)])
+        return np.arange(start, self.n_rows)
+
+    def matrix(self, first_block: int = 0) -> sparse.csr_array:
+        """The rows of all blocks from ``first_block`` on, over all variables."""
+        width = self.n_variables
+        blocks = [
+            sparse.csr_array((b.data, b.indices, b.indptr), shape=(b.shape[0], width))
+            for b in self.blocks[first_block:]
+        ]
+        return sparse.vstack(blocks, format="csr") if blocks else sparse.csr_array((0, width))
+
+    def objective(self, x: Floats) -> float:
+        """The cost of the first ``len(x)`` variables."""
+        return float((self.cost[: len(x)] + self.quadratic[: len(x)] * x) @ x)
+
+    def copy(self) -> "Problem":
+        """A problem that can be changed and extended without touching this one."""
+        other = Problem()
+        vars(other).update({name: copy.copy(value) for name, value in vars(self).items()})
+        return other

@@ -26,9 +26,7 @@ def clusters118() -> pp.pandapowerNet:
     net.load["p_mw"] -= reduction.reindex(net.load.bus + 1, fill_value=0).to_numpy()
     a = np.array(data["gens"]["a"])
     schedule = net.load.p_mw.sum() / a / (1 / a).sum()
-    et, elements = replace_units(
-        net, data["gens"]["bus"], slack_bus=69, p_mw=schedule, min_p_mw=0.0, max_p_mw=np.nan
-    )
+    et, elements = replace_units(net, data["gens"]["bus"], slack_bus=69, p_mw=schedule, min_p_mw=0.0, max_p_mw=np.nan)
     pp.create_poly_costs(net, elements, et, cp1_eur_per_mw=0.0, cp2_eur_per_mw2=a)
     set_limits(net, data["flowgates"], data["limit_mw"])
     for column, groups in (("zone", data["zones"]), ("cluster", data["clusters"])):

@@ -4,10 +4,10 @@ Electricity Markets*, PhD thesis, University of Strathclyde, 2019."""
 from typing import Any
 
 import pandapower as pp
-import pandas as pd
 
 from pp_congestion.errors import InputError
 from pp_congestion.networks._build import base_case, load_data, replace_loads, replace_units, set_limits
+from pp_congestion.redispatch.bids import create_bids
 
 
 def zhao14(*, chapter: int = 4) -> pp.pandapowerNet:
@@ -82,15 +82,7 @@ def _redispatch_case(name: str, chapter: int) -> pp.pandapowerNet:
     set_limits(net, [data["congested_branch"]], [data["limit_mw"][f"ch{int(chapter)}"]])
     directions = ["up"] * len(et) + ["down"] * len(et)
     prices = data["gens"]["bid_up"] + data["gens"]["bid_down"]
-    net["redispatch_bid"] = pd.DataFrame(
-        {
-            "et": et * 2,
-            "element": elements * 2,
-            "direction": directions,
-            "p_mw": float("nan"),
-            "price": prices,
-        }
-    )
+    create_bids(net, et * 2, elements * 2, directions, prices)
     return net
 
 

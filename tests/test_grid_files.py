@@ -93,9 +93,7 @@ def check_against_matrices(net, case):
     """Compare DC flows, ratings and Ybus with MATPOWER's branch model, written out here."""
     bus, gen, branch, base = case["bus"], case["gen"], case["branch"], case["baseMVA"]
     labels = pd.Index(bus[:, 0].astype(int) - 1)
-    at_from, at_to, at_gen = (
-        np.equal.outer(v, bus[:, 0]) * 1.0 for v in (branch[:, 0], branch[:, 1], gen[:, 0])
-    )
+    at_from, at_to, at_gen = (np.equal.outer(v, bus[:, 0]) * 1.0 for v in (branch[:, 0], branch[:, 1], gen[:, 0]))
     tap, shift, on = np.where(branch[:, 8] == 0, 1, branch[:, 8]), np.radians(branch[:, 9]), branch[:, 10]
     incidence, b = at_from - at_to, on / branch[:, 3] / tap
     power = ((gen[:, 1] * gen[:, 7]) @ at_gen - bus[:, 2] - bus[:, 4]) / base + (b * shift) @ incidence
@@ -114,18 +112,14 @@ def check_against_matrices(net, case):
         np.testing.assert_allclose(result[f"p_{side}_mw"], np.where(turned, -1, 1) * flow[rows], atol=1e-6)
     line_mw = net.line.max_i_ka * np.sqrt(3) * kv_from[kind == "line"]
     np.testing.assert_allclose(line_mw * net.line.max_loading_percent / 100, branch[kind == "line", 5])
-    np.testing.assert_allclose(
-        net.trafo.sn_mva * net.trafo.max_loading_percent / 100, branch[kind == "trafo", 5]
-    )
+    np.testing.assert_allclose(net.trafo.sn_mva * net.trafo.max_loading_percent / 100, branch[kind == "trafo", 5])
     np.testing.assert_allclose(net.impedance.max_p_mw.fillna(0), branch[kind == "impedance", 5])
 
     behind_tap = at_from / (tap * np.exp(1j * shift))[:, None]
     series, half = on / (branch[:, 2] + 1j * branch[:, 3]), 0.5j * on * branch[:, 4]
     ybus = (behind_tap - at_to).conj().T * series @ (behind_tap - at_to)
     ybus += np.diag(half @ (abs(behind_tap) ** 2 + at_to) + (bus[:, 4] + 1j * bus[:, 5]) / base)
-    pp.runpp(
-        net, numba=False, lightsim2grid=False, init="flat", tolerance_mva=1e12
-    )  # only builds the matrices
+    pp.runpp(net, numba=False, lightsim2grid=False, init="flat", tolerance_mva=1e12)  # only builds the matrices
     np.testing.assert_allclose(net._ppc["internal"]["Ybus"].toarray(), ybus, rtol=1e-7, atol=1e-7)
 
 
@@ -134,9 +128,7 @@ def test_matpower_traps(tmp_path, four):
     check_against_matrices(net, four[1])
     assert net.bus.name.to_dict() == {0: "Süd", 1: "50% {A}", 2: "O'Hara", 6: "D"}
     np.testing.assert_array_equal(net.impedance.max_p_mw, [70, np.nan, 50])
-    assert net.gen[["p_mw", "in_service"]].values.tolist() == [
-        [60, True]
-    ]  # the running unit holds the voltage
+    assert net.gen[["p_mw", "in_service"]].values.tolist() == [[60, True]]  # the running unit holds the voltage
     assert net.pwl_cost.set_index("et").points.to_dict() == {
         "gen": [[0, 100, 10], [100, 200, 30]],
         "sgen": [[0, 300, 3]],

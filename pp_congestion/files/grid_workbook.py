@@ -37,17 +37,14 @@ def _parse_points(text: str) -> list[list[float]]:
     return [list(segment) for segment in ast.literal_eval(text)]
 
 
-def _checked_sheet(
-    name: str, table: pd.DataFrame, dtypes: dict[str, str], standard: pd.Index
-) -> pd.DataFrame:
+def _checked_sheet(name: str, table: pd.DataFrame, dtypes: dict[str, str], standard: pd.Index) -> pd.DataFrame:
     spellings = {_plain(column): column for column in dtypes}
     table = table.rename(columns=lambda column: spellings.get(_plain(column), column))
     table = table.loc[:, ~(table.columns.astype(str).str.startswith("Unnamed: ") & table.isna().all())]
     needed = [column for column in standard if dtypes.get(column, "object") != "object"]
     if missing := [column for column in needed if column not in table]:
         raise InputError(
-            f"sheet {name!r} lacks the column {shorten(missing)}; "
-            "the header belongs in row 1 and the index in column A"
+            f"sheet {name!r} lacks the column {shorten(missing)}; the header belongs in row 1 and the index in column A"
         )
     filled = table.index.notna() | table.notna().any(axis=1).to_numpy()
     table, rows = table[filled].copy(), np.flatnonzero(filled) + 2

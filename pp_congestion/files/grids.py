@@ -64,9 +64,7 @@ def _named_case(name: str) -> pp.pandapowerNet:
         return cases[name]()
     files = [name + suffix for suffix in _READERS if os.path.isfile(name + suffix)]
     close = files + difflib.get_close_matches(name.lower(), cases)
-    hint = (
-        f"Did you mean {' or '.join(map(repr, close))}?" if close else f"Try {', '.join(networks.__all__)}."
-    )
+    hint = f"Did you mean {' or '.join(map(repr, close))}?" if close else f"Try {', '.join(networks.__all__)}."
     raise InputError(
         f"{name!r} is neither a case of pp_congestion.networks or pandapower.networks "
         f"nor a file name ending in {', '.join(_READERS)}. {hint}"
@@ -125,9 +123,7 @@ def _read_json(path: Path) -> pp.pandapowerNet:
     try:
         net = pp.from_json_string(_read_text(path))
     except json.JSONDecodeError as error:
-        raise InputError(
-            f"cut off, or not JSON (line {error.lineno}, column {error.colno}: {error.msg})"
-        ) from None
+        raise InputError(f"cut off, or not JSON (line {error.lineno}, column {error.colno}: {error.msg})") from None
     if not isinstance(net, pp.pandapowerNet):
         raise InputError("this JSON is not a pandapower net; save one with pandapower.to_json")
     pp.convert_format(net)

@@ -98,9 +98,7 @@ def to_net(case: Case, name: str) -> pp.pandapowerNet:
         warn(f"{name}: mpc.dcline is not converted. Add those lines with pandapower.create_dcline.")
     if (no_kv := bus[:, BASE_KV] <= 0).any():
         bus[no_kv, BASE_KV] = _DEFAULT_KV
-        warn(
-            f"{name}: {no_kv.sum()} buses have no base voltage and got {_DEFAULT_KV:g} kV. MW are unaffected."
-        )
+        warn(f"{name}: {no_kv.sum()} buses have no base voltage and got {_DEFAULT_KV:g} kV. MW are unaffected.")
     isolated = bus[:, BUS_TYPE] == NONE
     _choose_voltage_control(ppc, name)
     bus[isolated, BUS_TYPE] = PQ  # from_ppc would drop their units

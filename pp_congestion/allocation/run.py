@@ -1,0 +1,171 @@
+"""Allocate the cost of the net's last redispatch."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_congestion.allocation.bill import MAX_ROWS, SAMPLES, Bill, stored_options
+from pp_congestion.allocation.shares import INFLATION_LIMIT, Allocator, Rule, Shares
+from pp_congestion.arrays import matrix
+from pp_congestion.errors import shorten
+from pp_congestion.grid.select import Slack
+from pp_congestion.study import records
+from pp_congestion.study.summary import Lines, Summary, amount, counted
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class AllocationSummary(Summary):
+    """What ``allocate_cost`` charged, per hour.
+
+    Attributes:
+        cost: the sum of all bills, which is the cost of the redispatch.
+        charged, credited: the sums of the positive bills, and of the negative ones without their sign.
+        largest: the three highest bills as ``(et, element, cost)``.
+    """
+
+    title: ClassVar[str] = "Cost allocation"
+    method: str
+    cost: float
+    charged: float
+    credited: float
+    n_payers: int
+    largest: tuple[tuple[str, int, float], ...]
+
+    def lines(self) -> Lines:
+        lines = [
+            (
+                "allocated",
+                f"{amount(self.cost, 'per hour')} to {counted(self.n_payers, 'payer')}, by {self.method}",
+            )
+        ]
+        if self.credited:
+            lines.append(("bills", f"{amount(self.charged)} charged, {amount(self.credited)} credited"))
+        return [
+            *lines,
+            ("largest", "; ".join(f"{et} {element}: {amount(cost)}" for et, element, cost in self.largest)),
+        ]
+
+
+def allocate_cost(
+    net: pandapowerNet,
+    method: str = "ptdf",
+    *,
+    slack: Slack | None = None,
+    counterflows: str = "reward",
+    generator_share: float = 0.0,
+    split: str = "shadow_price",
+    samples: int = SAMPLES,
+    seed: int = 0,
+    zbus_voltages: str = "flat",
+    zbus_shunts: bool = True,
+    progress: bool = True,
+) -> AllocationSummary:
+    """Share the cost of the last redispatch among the loads, and write ``net.res_allocation``.
+
+    Its ``cost`` is each payer's bill per hour, negative for a credit; the bills sum to the redispatch's
+    ``cost``. ``res_allocation_branch`` has each overload's part, and ``res_allocation_detail`` both together.
+
+    Args:
+        method: ``"pro_rata"`` by MW; ``"ptdf"`` or ``"zbus"`` by the flow that a payer's MW cause on each
+            overloaded branch (Zhao 2019, eq. 6.9 and 7.5); ``"tracing"`` by proportional sharing.
+        slack: for ``ptdf`` and ``zbus``, the bus (or ``{bus: weight}``) that is taken to supply the loads.
+            By default all generation does, in proportion, so that the net's slack makes no difference.
+        counterflows: ``"reward"`` credits those who relieve a branch, and ``"ignore"`` charges them nothing.
+        generator_share: the part of the cost, from 0 to 1, that the generators pay; 0.5 gives eq. 6.1.
+        split: how several overloads share the cost: ``"shadow_price"`` (times overload) or ``"shapley"``.
+        samples, seed: the random orders that estimate the Shapley value of more than 8 branches.
+        zbus_voltages, zbus_shunts: ``voltages`` and ``shunts`` of ``zbus_sensitivity``.
+        progress: show a bar once the run takes more than a few seconds.
+
+    Raises:
+        StaleResultError: the net has no redispatch, or has changed since. Allocate before you apply.
+
+    Example:
+        >>> import pp_congestion as pc
+        >>> net = pc.networks.zhao14(chapter=5)
+        >>> _ = pc.run_redispatch(net)
+        >>> _ = pc.allocate_cost(net, slack=0)
+        >>> net.res_allocation.cost.round().tolist()[:3]
+        [642.0, 437.0, 726.0]
+    """
+    rule = Rule(
+        method=method,
+        slack=slack,
+        counterflows=counterflows,
+        generator_share=generator_share,
+        zbus_voltages=zbus_voltages,
+        zbus_shunts=zbus_shunts,
+    )
+    bill = Bill(net, split, samples, seed, progress)
+    study, allocator = bill.study, Allocator(bill.study, rule)
+    shares, share = bill.shares(allocator)
+    _note_weak_shares(bill, shares)
+    payers, cost = study.grid.units[allocator.payers], share * bill.cost
+    tables = {
+        "res_allocation": pd.DataFrame(
+            payers.labels() | {"p_mw": study.model.schedule_mw[allocator.payers], "share": share, "cost": cost}
+        ),
+        "res_allocation_branch": bill.table(),
+        "res_allocation_detail": _detail_table(bill, allocator, shares),
+    }
+    summary = AllocationSummary(
+        method=method,
+        cost=bill.cost,
+        charged=float(np.maximum(cost, 0).sum()),
+        credited=float(np.maximum(-cost, 0).sum()),
+        n_payers=len(payers),
+        largest=tuple(
+            (payers.et[k], int(payers.element[k]), float(cost[k])) for k in np.argsort(-cost, kind="stable")[:3]
+        ),
+        notes=tuple(study.notes),
+    )
+    records.store(net, "allocation", summary, tables, options=stored_options(rule, split), parent=bill.source)
+    return summary
+
+
+def _note_weak_shares(bill: Bill, shares: Shares) -> None:
+    branches, causes = bill.study.grid.branches, bill.causes[bill.charged]
+
+    def names(chosen: np.ndarray) -> str:
+        return shorten((f"{branches.et[b]} {branches.element[b]}" for b in pd.unique(causes.branch[chosen])), 4)
+
+    undefined = np.isinf(shares.inflation)
+    inflated = (shares.inflation > INFLATION_LIMIT) & ~undefined
+    if inflated.any():
+        bill.study.note(
+            f"The payers' flows on {names(inflated)} nearly cancel, and this near-zero denominator inflates the"
+            f" shares up to {shares.inflation[inflated].max():,.0f}-fold."
+            " Try counterflows='ignore' or method='tracing'.",
+            warning=True,
+        )
+    if undefined.any():
+        text = f"The payers' flows on {names(undefined)} add up to a zero denominator, so that cost is shared pro rata."
+        bill.study.note(text, warning=True)
+    if shares.reversed.any():
+        bill.study.note(
+            f"Together the payers relieve {names(shares.reversed)}, so those who help it most pay most for it."
+            " counterflows='ignore' avoids that."
+        )
+
+
+def _detail_table(bill: Bill, allocator: Allocator, shares: Shares) -> pd.DataFrame:
+    """One row for each payer and branch; a branch's outages are taken together, weighted by their cost."""
+    grid, weight = bill.study.grid, bill.weight[bill.charged]
+    branches, branch = np.unique(bill.causes.branch[bill.charged], return_inverse=True)
+    by_branch = matrix(weight, branch, np.arange(len(branch)), (len(branches), len(branch)))
+    part, count = by_branch.sum(axis=1), len(allocator.payers)
+    kept = np.argsort(-part, kind="stable")[: MAX_ROWS // count]
+    if len(kept) < len(branches):
+        bill.study.note(
+            f"net.res_allocation_detail holds only the {len(kept):,} dearest of {len(branches):,} branches."
+        )
+    columns = {
+        "branch_et": np.repeat(grid.branches.et[branches[kept]], count),
+        "branch_element": np.repeat(grid.branches.element[branches[kept]], count),
+        "contribution_mw": (by_branch[kept] @ shares.contribution_mw / part[kept, None]).ravel(),
+        "cost": (by_branch[kept] @ shares.share).ravel() * bill.cost,
+    }
+    return pd.DataFrame(grid.units.labels(np.tile(allocator.payers, len(kept))) | columns)

@@ -1,0 +1,146 @@
+"""Each payer's share of each overload."""
+
+import copy
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_congestion.allocation.tracing import trace
+from pp_congestion.arrays import Floats
+from pp_congestion.errors import InputError, check_choice, check_number
+from pp_congestion.grid.select import Slack, per_island, slack_weights
+from pp_congestion.optimize.limits import Sides
+from pp_congestion.sensitivity.dc import Factors, rereference
+from pp_congestion.sensitivity.tables import zbus_factors
+from pp_congestion.study.context import Study
+
+METHODS = ("pro_rata", "ptdf", "zbus", "tracing")
+INFLATION_LIMIT = 10.0
+"""A warning is due once the shares of one overload, taken without their signs, add up to more than this."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rule:
+    """How an overload's cost is shared; see ``allocate_cost``."""
+
+    method: str = "ptdf"
+    slack: Slack | None = None
+    counterflows: str = "reward"
+    generator_share: float = 0.0
+    zbus_voltages: str = "flat"
+    zbus_shunts: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_choice("counterflows", self.counterflows, ("reward", "ignore"))
+        check_choice("zbus_voltages", self.zbus_voltages, ("flat", "ac"))
+        check_number("generator_share", self.generator_share, most=1)
+
+
+class Shares(NamedTuple):
+    """Rows are the causes and columns the payers. Each row of ``share`` sums to one."""
+
+    share: Floats
+    contribution_mw: Floats
+    """The flow that the payer causes in the direction of the overload; NaN for ``pro_rata``."""
+    pro_rata: Floats
+    """The shares for a cost that has no cause."""
+    inflation: Floats
+    """For each cause, the sum of its shares without their signs; inf where it fell back to ``pro_rata``."""
+    reversed: np.ndarray
+    """The causes that the payers relieve in total, so that eq. 6.9 charges those who help."""
+
+
+class Allocator:
+    """Shares causes among the loads and, with a ``generator_share``, the generators."""
+
+    def __init__(self, study: Study, rule: Rule) -> None:
+        self.study, self.rule = study, rule
+        units = study.grid.units
+        self._slack = slack_weights(study.grid, rule.slack)
+        sides = (
+            (-1.0, ("load",), 1 - rule.generator_share),
+            (1.0, ("ext_grid", "gen", "sgen"), rule.generator_share),
+        )
+        self._sides = [(sign, units.of_type(*types), part) for sign, types, part in sides if part > 0]
+        self.payers = np.flatnonzero(np.logical_or.reduce([members for _, members, _ in self._sides]))
+        """Positions in ``grid.units``."""
+        self._ptdf: dict[int, Floats] = {}
+
+    def with_slack(self, slack: Slack) -> "Allocator":
+        """The same rule with another reference; the PTDF rows computed so far serve both."""
+        other = copy.copy(self)
+        other._slack = slack_weights(self.study.grid, slack)
+        return other
+
+    def shares(self, causes: Sides, flow_mw: Floats, injection_mw: Floats) -> Shares:
+        """The shares when the intact grid carries ``flow_mw`` and the units inject ``injection_mw``."""
+        share, contribution = np.zeros((2, len(causes), len(self.payers)))
+        pro_rata, inflation, flipped = (
+            np.zeros(len(self.payers)),
+            np.ones(len(causes)),
+            np.zeros(len(causes), bool),
+        )
+        for sign, members, part in self._sides:
+            size_mw = np.maximum(sign * injection_mw * members, 0.0)[self.payers]
+            if not size_mw.sum() > 0:
+                who = "no load draws power; pass generator_share=1" if sign < 0 else "no generator gives power"
+                raise InputError(f"there is nobody to charge: {who}")
+            by_size = size_mw / size_mw.sum()
+            pro_rata += part * by_size
+            if self.rule.method == "pro_rata" or not len(causes):
+                share += part * by_size
+                contribution[:] = np.nan
+                continue
+            caused = (
+                self._per_mw(causes, flow_mw, injection_mw, sign)[:, self.study.grid.units.node[self.payers]] * size_mw
+            )
+            contribution += caused
+            counted = np.maximum(caused, 0.0) if self.rule.counterflows == "ignore" else caused
+            total, gross = counted.sum(axis=1), np.abs(counted).sum(axis=1)
+            defined = np.abs(total) > 1e-9 * size_mw.sum()
+            share += part * np.divide(
+                counted, total[:, None], out=np.tile(by_size, (len(causes), 1)), where=defined[:, None]
+            )
+            inflation = np.maximum(
+                inflation, np.divide(gross, np.abs(total), out=np.full(len(causes), np.inf), where=defined)
+            )
+            flipped |= defined & (total < 0)
+        return Shares(share, contribution, pro_rata, inflation, flipped)
+
+    def _per_mw(self, causes: Sides, flow_mw: Floats, injection_mw: Floats, sign: float) -> Floats:
+        """The flow towards each overload per MW drawn (sign -1) or given (+1) at each node."""
+        study, grid, rule = self.study, self.study.grid, self.rule
+        if rule.method == "tracing":
+            own_mw = grid.at_nodes(np.maximum(sign * injection_mw, 0.0))
+            rows = np.zeros((len(causes), grid.n_nodes))
+            for outage in np.unique(causes.outage).tolist():
+                flows = flow_mw if outage < 0 else study.screen.flows_after(outage, flow_mw, injection_mw)
+                rows[causes.outage == outage] = trace(
+                    grid, -sign * flows, own_mw, causes.branch[causes.outage == outage]
+                )
+            return rows
+        # Loads are taken to be served by all generation in proportion, and generators to serve all load.
+        reference = self._slack
+        if reference is None:
+            reference = per_island(grid, grid.at_nodes(np.maximum(-sign * injection_mw, 0.0)))
+        if rule.method == "zbus":
+            rows = self._rows(
+                causes, zbus_factors(study.net, study.model, rule.zbus_voltages, rule.zbus_shunts, reference)
+            )
+        else:
+            rows = rereference(grid, self._ptdf_rows(causes), reference)
+        return sign * np.sign(causes.side)[:, None] * rows
+
+    def _rows(self, causes: Sides, factors: Factors) -> Floats:
+        mix = self.study.screen.mix(causes).branches
+        used = np.unique(mix.indices)
+        return mix[:, used] @ factors.rows(used)
+
+    def _ptdf_rows(self, causes: Sides) -> Floats:
+        """The rows are kept, for callers that share the same causes at many operating points."""
+        new = causes[~np.isin(causes.keys, list(self._ptdf))]
+        if len(new):
+            self._ptdf.update(zip(new.keys.tolist(), self._rows(new, self.study.model), strict=True))
+        return np.array([self._ptdf[key] for key in causes.keys.tolist()])

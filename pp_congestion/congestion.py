@@ -1,0 +1,102 @@
+"""Find the overloaded branches."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_congestion.errors import check_choice, check_count, shorten
+from pp_congestion.grid.outages import OutageOption
+from pp_congestion.grid.powerflow import FLOW_FUNCTIONS, outside_band
+from pp_congestion.study.check import MAX_AC_OUTAGES, Check
+from pp_congestion.study.context import Study
+from pp_congestion.study.summary import CheckedSummary, Lines, amount
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class CongestionSummary(CheckedSummary):
+    """What ``find_congestion`` found.
+
+    Attributes:
+        n_overloads: the rows of ``net.res_congestion``.
+        max_loading_percent: the highest loading of a branch with a limit, intact or among those rows.
+        voltage_violations: in AC, the buses outside their voltage band.
+    """
+
+    title: ClassVar[str] = "Congestion"
+    n_overloads: int
+    max_loading_percent: float
+    voltage_violations: tuple[int, ...]
+
+    def lines(self) -> Lines:
+        lines = [*self.verdict_lines(), ("highest loading", amount(self.max_loading_percent, "%"))]
+        if self.voltage_violations:
+            lines.append(("outside voltage band", f"bus {shorten(self.voltage_violations)}"))
+        return lines
+
+
+def find_congestion(
+    net: pandapowerNet,
+    *,
+    flow: str = "dc",
+    outages: OutageOption = None,
+    all_pairs: bool = False,
+    max_ac_outages: int = MAX_AC_OUTAGES,
+    progress: bool = True,
+) -> CongestionSummary:
+    """Find the branches whose ``loading_percent`` is above their limit, and write ``net.res_congestion``.
+
+    Its ``p_mw`` is positive into the from or hv end; ``limit_mw`` and ``overload_mw`` are magnitudes.
+
+    Args:
+        flow: ``"dc"`` uses ``rundcpp``; ``"ac"`` uses ``runpp`` with the net's ``user_pf_options``.
+        outages: ``"all"``, a list, or ``Outages``. They are screened in DC and listed in ``net.res_outage``.
+        all_pairs: list every outage that overloads a branch, and not only its worst.
+        max_ac_outages: in AC, the most outages that ``runpp`` confirms, the most critical first.
+        progress: show a bar once the run takes more than a few seconds.
+
+    Example:
+        >>> import pp_congestion as pc
+        >>> net = pc.networks.zhao14()
+        >>> pc.find_congestion(net).secure
+        False
+        >>> net.res_congestion[["et", "element", "p_mw", "limit_mw"]].round(1)
+             et  element   p_mw  limit_mw
+        0  line        5  121.7      66.0
+    """
+    check_flow_options(flow, max_ac_outages)
+    study = Study(net, outages=outages, progress=progress)
+    check = check_schedule(study, flow, max_ac_outages)
+    if flow == "dc":
+        check.confirm(study.model.flow_mw)
+    table = check.table(check.overloads(all_pairs=all_pairs))
+    loading = check.intact.loading_percent[np.isfinite(study.grid.branches.limit_mw)]
+    summary = CongestionSummary(
+        n_overloads=len(table),
+        max_loading_percent=float(np.append(loading, table.loading_percent).max(initial=0)),
+        voltage_violations=voltage_violations(check),
+        **study.verdict(check, table.copy()),
+    )
+    options = {"flow": flow, "all_pairs": all_pairs}
+    study.store("congestion", summary, {"res_congestion": table}, check=check, options=options)
+    return summary
+
+
+def check_flow_options(flow: str, max_ac_outages: int) -> None:
+    """Refuse bad values of the options that choose the power flow."""
+    check_choice("flow", flow, FLOW_FUNCTIONS)
+    check_count("max_ac_outages", max_ac_outages, least=0)
+
+
+def check_schedule(study: Study, flow: str, max_ac_outages: int) -> Check:
+    """pandapower's flow at the schedule; in AC also after the critical outages."""
+    check = study.check(flow=flow)
+    if flow == "ac":
+        check.replay(check.critical_outages(max_ac_outages))
+    return check
+
+
+def voltage_violations(check: Check) -> tuple[int, ...]:
+    """The buses outside their voltage band in the intact grid; none in DC."""
+    return tuple(check.grid.bus[outside_band(check.intact)].tolist()) if check.flow == "ac" else ()

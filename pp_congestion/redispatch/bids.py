@@ -1,0 +1,137 @@
+"""The table ``net.redispatch_bid``: creating rows, and reading them back checked."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from pandapower import pandapowerNet
+
+from pp_congestion.errors import InputError
+from pp_congestion.grid.checks import require_net
+from pp_congestion.grid.columns import numbers, refuse
+from pp_congestion.grid.model import UNIT_TYPES
+
+TABLE = "redispatch_bid"
+REMEDY_TYPES = ("dcline", "trafo")
+BID_TYPES = (*UNIT_TYPES, *REMEDY_TYPES)
+COLUMNS = ("et", "element", "direction", "p_mw", "price", "selection_price")
+
+
+def create_bid(
+    net: pandapowerNet,
+    et: str,
+    element: int,
+    direction: str,
+    price: float,
+    *,
+    p_mw: float = np.nan,
+    selection_price: float = np.nan,
+) -> int:
+    """Add one step of a unit's offer to ``net.redispatch_bid``, and return its index.
+
+    Args:
+        et: ``gen``, ``sgen``, ``ext_grid``, ``load`` or ``storage``; or a remedy: ``dcline``, or ``trafo``
+            for a phase shifter.
+        direction: ``"up"`` raises the element's own ``p_mw``, so a load that consumes less goes ``"down"``.
+            ``"both"`` offers the step either way. For a trafo, up raises ``tap_pos``.
+        price: what the operator pays per MWh moved, or per tap step and hour. A negative price is a refund.
+        p_mw: the size of the step. NaN offers all that is left up to ``max_p_mw`` or down to ``min_p_mw``.
+            A unit's steps are used from the cheapest on.
+        selection_price: decides which bids are used, where that differs from what they are paid.
+
+    Example:
+        >>> import pp_congestion as pc
+        >>> net = pc.networks.zhao14()
+        >>> row = pc.create_bid(net, "load", 0, "down", 25.0, p_mw=10)
+        >>> float(net.redispatch_bid.price[row])
+        25.0
+    """
+    if any(np.ndim(value) for value in (et, element, direction, price, p_mw, selection_price)):
+        raise InputError("create_bid takes single values; use create_bids for several")
+    return int(create_bids(net, et, [element], direction, price, p_mw=p_mw, selection_price=selection_price)[0])
+
+
+def create_bids(
+    net: pandapowerNet,
+    et: str | Sequence[str],
+    elements: Sequence[int] | np.ndarray | pd.Index,
+    direction: str | Sequence[str],
+    price: ArrayLike,
+    *,
+    p_mw: ArrayLike = np.nan,
+    selection_price: ArrayLike = np.nan,
+) -> np.ndarray:
+    """Add one bid for each of the elements, and return their indices. If one is refused, none is added.
+
+    Each argument is that of ``create_bid`` (prices per MWh, sizes in MW), once or for each element.
+
+    Example:
+        >>> import pp_congestion as pc
+        >>> net = pc.networks.zhao14()
+        >>> len(pc.create_bids(net, "load", net.load.index, "down", 300.0, p_mw=0.1 * net.load.p_mw))
+        9
+    """
+    require_net(net)
+    count = len(np.atleast_1d(elements))
+    given: dict[str, Any] = dict(zip(COLUMNS, (et, elements, direction, p_mw, price, selection_price), strict=True))
+    for name, value in given.items():
+        if np.ndim(value) > 1 or (np.ndim(value) == 1 and len(value) != count):
+            raise InputError(f"{name} must be one value, or one for each of the {count} elements")
+    known = net.get(TABLE)
+    start = 0 if known is None or not len(known) else int(known.index.max()) + 1
+    columns = {name: np.broadcast_to(np.asarray(value, dtype=object), count) for name, value in given.items()}
+    new = _checked(net, pd.DataFrame(columns, index=np.arange(start, start + count)))
+    net[TABLE] = pd.concat([known, new]) if start else new
+    return new.index.to_numpy()
+
+
+def bid_table(net: pandapowerNet) -> pd.DataFrame:
+    """The net's bids, checked, with ``both`` split into two rows and ``selection_price`` filled in."""
+    table = net.get(TABLE)
+    if table is None or not len(table):
+        kinds = (object, np.int64, object, float, float, float)
+        return pd.DataFrame({name: np.zeros(0, kind) for name, kind in zip(COLUMNS, kinds, strict=True)})
+    table = _checked(net, table)
+    table["selection_price"] = table.selection_price.fillna(table.price)
+    both = table.direction.values == "both"
+    if both.any():
+        table = pd.concat([table[~both], *(table[both].assign(direction=way) for way in ("up", "down"))])
+    return table
+
+
+def _checked(net: pandapowerNet, table: pd.DataFrame) -> pd.DataFrame:
+    """The known columns with their proper types. The first kind of fault is refused by row."""
+    for column in ("et", "element", "direction", "price"):
+        if column not in table:
+            raise InputError("is missing", table=TABLE, column=column)
+    holder: Any = {TABLE: table}
+    et, direction = table.et.to_numpy(object), table.direction.to_numpy(object)
+    element, p_mw, price, selection = (
+        numbers(holder, TABLE, c) for c in ("element", "p_mw", "price", "selection_price")
+    )
+    for wrong, column, problem in (
+        (~table.et.isin(BID_TYPES).values, "et", f"must be one of {', '.join(BID_TYPES)}"),
+        (~table.direction.isin(("up", "down", "both")).values, "direction", "must be up, down or both"),
+        (~np.isfinite(element) | (element != element.round()), "element", "must be the index of an element"),
+        (~np.isfinite(price), "price", "must be a finite number"),
+        (np.isinf(selection), "selection_price", "must be a finite number, or NaN for the price"),
+        (p_mw < 0, "p_mw", "must not be negative; direction says which way the unit moves"),
+    ):
+        if wrong.any():
+            refuse(holder, TABLE, wrong, column, f"{problem}, not {table[column].values[wrong][0]!s}")
+    refuse(
+        holder,
+        TABLE,
+        (et == "trafo") & np.isfinite(p_mw),
+        "p_mw",
+        "must be NaN: tap_min and tap_max limit a trafo",
+    )
+    element = element.astype(np.int64)
+    for kind in dict.fromkeys(et):
+        unknown = (et == kind) & (net[kind].index.get_indexer(element) < 0)
+        if unknown.any():
+            refuse(holder, TABLE, unknown, "element", f"{kind} {element[unknown][0]} does not exist")
+    values = (et, element, direction, np.where(np.isinf(p_mw), np.nan, p_mw), price, selection)
+    return pd.DataFrame(dict(zip(COLUMNS, values, strict=True)), index=table.index)

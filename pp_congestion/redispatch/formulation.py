@@ -1,0 +1,67 @@
+"""Redispatch as a linear problem (Zhao 2019, eq. 4.11-4.15, for any number of branches).
+
+minimise    sum of price x accepted volume over all steps
+subject to  0 <= accepted <= the step's volume within its unit's range
+            each island balances                       (added by the caller, for DC or AC)
+            every branch keeps its limit               (added lazily by the engine)
+"""
+
+import numpy as np
+import pandas as pd
+
+from pp_congestion.arrays import Floats
+from pp_congestion.grid.setpoints import SetPoints, unit_set_points
+from pp_congestion.optimize.actions import Actions
+from pp_congestion.optimize.problem import Problem
+from pp_congestion.redispatch.offers import Steps
+from pp_congestion.redispatch.remedies import add_dclines, add_phase_shifters
+from pp_congestion.study.context import Study
+
+
+class Formulation:
+    """The variables of a redispatch from ``schedule_mw``. ``bids`` is the ``bid_table``, read for remedies."""
+
+    def __init__(
+        self,
+        study: Study,
+        steps: Steps,
+        bids: pd.DataFrame,
+        schedule_mw: Floats,
+        *,
+        cover_losses: bool = False,
+    ) -> None:
+        self.grid, self.steps, self.schedule_mw = study.grid, steps, schedule_mw
+        units = self.grid.units
+        self.problem, actions = Problem(), Actions(self.grid)
+
+        self.volume = steps.volumes(schedule_mw, units.min_p_mw, units.max_p_mw)
+        self.accepted = self.problem.add_variables(0.0, self.volume, steps.cost)
+        actions.move(self.accepted, steps.owner, steps.direction)
+
+        self.taps = add_phase_shifters(study, bids, self.problem, actions)
+        self.dclines = add_dclines(study, bids, self.problem, actions)
+        self.effect = actions.finish(self.problem, cover_losses=cover_losses)
+
+    @property
+    def has_remedies(self) -> bool:
+        """Whether a phase shifter or a dcline takes part."""
+        return len(self.taps.devices) + len(self.dclines.devices) > 0
+
+    def move_mw(self, x: Floats) -> Floats:
+        """The change of each unit's own ``p_mw`` that its bids deliver."""
+        move = self.steps.net_move(x[self.accepted], len(self.grid.units))
+        return np.where(np.abs(move) < 1e-10, 0.0, move)
+
+    def settle(self, move_mw: Floats) -> Floats:
+        """The MW accepted of each step, in merit order, when the units move by ``move_mw``."""
+        return self.steps.fill(move_mw, -move_mw, self.volume)
+
+    def unit_set_points(self, x: Floats) -> SetPoints:
+        """The ``p_mw`` to write for every unit; NaN for those that stay."""
+        units, move = self.grid.units, self.move_mw(x)
+        target = np.where(move == 0, units.p_mw, np.where(units.slack, self.schedule_mw, units.p_mw) + move)
+        return unit_set_points(self.grid, np.arange(len(units)), target)
+
+    def set_points(self, x: Floats) -> SetPoints:
+        """Everything to write: units, taps and dclines."""
+        return SetPoints.join([self.unit_set_points(x), self.taps.set_points(x), self.dclines.set_points(x)])

@@ -1,0 +1,81 @@
+"""The linear problem around an operating point that pandapower has solved."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pp_congestion.arrays import Floats, Ints
+from pp_congestion.grid.outages import replacement
+from pp_congestion.grid.powerflow import PowerFlow
+from pp_congestion.optimize.ac_limits import AcLimits, DcResponse
+from pp_congestion.optimize.actions import DcEffect, Effect
+from pp_congestion.optimize.limits import FlowLimits, Limits
+from pp_congestion.optimize.problem import Problem
+from pp_congestion.redispatch.formulation import Formulation
+from pp_congestion.redispatch.options import Options
+from pp_congestion.sensitivity.ac import AcJacobian
+from pp_congestion.sensitivity.outages import Pairs
+from pp_congestion.sensitivity.tables import zbus_factors
+from pp_congestion.study.check import Check
+from pp_congestion.study.context import Study
+
+
+class Lineariser:
+    """Builds problems whose flows are pandapower's at a point, and change from there by the chosen factors."""
+
+    def __init__(self, study: Study, formulation: Formulation, options: Options) -> None:
+        self.study, self.formulation, self.options = study, formulation, options
+        self.margin_percent = options.tolerance_percent / 2 if options.flow == "ac" else 0.0
+        """An AC redispatch aims at the middle of the band below the limit in which it may end."""
+        self._zbus = None
+        if options.sensitivity == "zbus":
+            self._zbus = zbus_factors(study.net, study.model, options.zbus_voltages, options.zbus_shunts)
+
+    def build(self, check: Check, x: Floats, ac_outages: Ints, dc_outages: Ints) -> tuple[Problem, list[Limits]]:
+        """The problem and its limits around ``x``. The AC outages must have been replayed by ``check``."""
+        effect, problem = self.formulation.effect, self.formulation.problem.copy()
+        limits: list[Limits] = []
+        model = check.screen.model if self.options.flow == "dc" else self.study.model
+        absorbed = model.slack_shares @ DcEffect(model.grid, effect).node
+        if self.options.flow == "ac":
+            for outage in (-1, *ac_outages.tolist()):
+                flow = check.after.get(outage, check.intact)
+                factors = self._ac_factors(flow, outage)
+                own = self._effect_after(outage)
+                limits.append(AcLimits(flow, factors, own, x, outage=outage, margin_percent=self.margin_percent))
+                if outage < 0 and isinstance(factors, AcJacobian):
+                    gradient = factors.slack_gradient()
+                    absorbed = gradient.node @ effect.node + gradient.shift @ effect.shift
+        if self.options.flow == "dc" or len(dc_outages):
+            dc = FlowLimits(check.screen, effect, factors=self._zbus, among=dc_outages)
+            dc.flow_mw, dc.unit_injection_mw = check.dc_state
+            dc.anchor(x)
+            if self.options.flow == "ac":
+                dc.limit_mw = np.full(dc.n_branches, np.inf)
+            limits.append(dc)
+
+        by_slack_node = (self.study.model.slack_split > 0).T
+        balance = absorbed @ x[effect.variables] + by_slack_node @ self.slack_error_mw(check, x)
+        problem.add_rows(effect.variables, absorbed, balance, balance)
+        return problem, limits
+
+    def slack_error_mw(self, check: Check, x: Floats) -> Floats:
+        """By how much each slack gives more in pandapower's flow than ``x`` says; 0 for other units."""
+        form = self.formulation
+        planned = form.schedule_mw + form.effect.unit @ x[form.effect.variables]
+        return np.where(form.grid.units.slack, check.intact.unit_p_mw - planned, 0.0)
+
+    def _ac_factors(self, flow: PowerFlow, outage: int) -> AcJacobian | DcResponse:
+        if self.options.sensitivity == "ac":
+            return AcJacobian(flow, self.formulation.effect.shifters)
+        branches = np.arange(len(flow.p_mw))
+        mix = self.study.screen.mix(Pairs(branches, np.full(len(branches), outage)))
+        return DcResponse(self._zbus or self.study.model, mix.branches)
+
+    def _effect_after(self, outage: int) -> Effect:
+        """A unit that trips no longer delivers its move; whoever picks up does."""
+        grid, outages, effect = self.study.grid, self.study.outages, self.formulation.effect
+        trip = outages.trips.get(outage)
+        if trip is None or not len(trip.units):
+            return effect
+        return replace(effect, node=effect.node + replacement(grid, outages.rules, trip) @ effect.unit[trip.units])

@@ -1,0 +1,157 @@
+"""Who may move, how far and at what price."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pp_congestion.arrays import Bools, Columns, Floats, Ints, sum_by
+from pp_congestion.errors import InputError, shorten
+from pp_congestion.grid.columns import numbers, refuse
+from pp_congestion.grid.costs import cost_rows, marginal_costs, poly_column
+from pp_congestion.grid.model import Elements
+from pp_congestion.redispatch.bids import REMEDY_TYPES, TABLE
+from pp_congestion.study.context import Study
+
+TIE_BREAK = 1e-6
+"""Added to prices of 0 and below when bids are selected, so that nothing moves for nothing."""
+PRICE_INPUTS = (TABLE, "poly_cost", "pwl_cost")
+
+
+@dataclass(frozen=True)
+class Steps(Columns):
+    """Offers to move. After ``ordered``, each owner's steps in one direction adjoin, the cheapest first."""
+
+    owner: Ints
+    direction: Ints
+    """+1 raises the owner's own value, -1 lowers it."""
+    size: Floats
+    """inf offers all that is left."""
+    price: Floats
+    selection_price: Floats
+    shed: Bools
+
+    @classmethod
+    def unlimited(cls, owner: Ints, direction: int, price: Floats, *, shed: bool = False) -> "Steps":
+        """One step of all that is left for each owner whose price is not NaN."""
+        owner, price = owner[~np.isnan(price)], price[~np.isnan(price)]
+        count = len(owner)
+        return cls(owner, np.full(count, direction), np.full(count, np.inf), price, price, np.full(count, shed))
+
+    @classmethod
+    def from_bids(cls, bids: pd.DataFrame, owner: Ints) -> "Steps":
+        """The rows of a ``bid_table``."""
+        size = np.where(np.isnan(bids.p_mw.values), np.inf, bids.p_mw.values)
+        direction = np.where(bids.direction.values == "up", 1, -1)
+        return cls(owner, direction, size, bids.price.values, bids.selection_price.values, np.zeros(len(bids), bool))
+
+    def ordered(self) -> "Steps":
+        """The steps in merit order."""
+        return self[np.lexsort((self.price, self.selection_price, self.direction, self.owner))]
+
+    @property
+    def cost(self) -> Floats:
+        """The coefficient of each step in the objective."""
+        return self.selection_price + TIE_BREAK * (self.selection_price <= 0)
+
+    @cached_property
+    def _later_steps(self) -> list[Ints]:
+        """The positions of all second steps, of all third steps, and so on."""
+        position = np.arange(len(self))
+        starts = np.diff(2 * self.owner + (self.direction > 0), prepend=-1) != 0
+        rank = position - np.maximum.accumulate(position * starts)
+        return [np.flatnonzero(rank == k) for k in range(1, rank.max(initial=0) + 1)]
+
+    def fill(self, up: Floats, down: Floats, size: Floats) -> Floats:
+        """Spread each owner's ``up`` and ``down`` over its steps of the given sizes, in merit order."""
+        left = np.maximum(np.where(self.direction > 0, up[self.owner], down[self.owner]), 0.0)
+        for steps in self._later_steps:
+            before, taken = left[steps - 1], size[steps - 1]
+            left[steps] = np.subtract(before, taken, out=np.zeros(len(steps)), where=before > taken)
+        return np.minimum(left, size)
+
+    def volumes(self, value: Floats, lowest: Floats, highest: Floats) -> Floats:
+        """What each step can give within its owner's range. Shedding goes on from the bids down to 0."""
+        volume = self.fill(highest - value, value - lowest, np.where(self.shed, 0.0, self.size))
+        if self.shed.any():
+            offered = sum_by(self.owner, np.where(self.direction < 0, volume, 0.0), len(value))
+            volume[self.shed] = np.maximum(value - offered, 0.0)[self.owner[self.shed]]
+        return volume
+
+    def net_move(self, accepted: Floats, n_owners: int) -> Floats:
+        """The change of each owner's value."""
+        return sum_by(self.owner, self.direction * accepted, n_owners)
+
+    def refuse_cycling(self, owners: Elements) -> None:
+        """Refuse prices at which an owner would earn money by going up and down at once."""
+        for price in (self.price, self.selection_price):
+            cheapest = np.full((2, len(owners)), np.inf)
+            np.minimum.at(cheapest, ((self.direction < 0).astype(int), self.owner), price)
+            for owner in np.flatnonzero(cheapest.sum(axis=0) < -1e-9):
+                up, down = cheapest[:, owner]
+                raise InputError(
+                    f"its bids would earn money by moving it up (at {up:g}) and down (at {down:g}) at once;"
+                    " a refund must not exceed the price in the other direction",
+                    table=owners.et[owner],
+                    index=owners.element[owner],
+                )
+
+
+def unit_offers(study: Study, bids: pd.DataFrame, schedule_mw: Floats, shed_price: float | None) -> tuple[Steps, str]:
+    """The steps of all units, owned by their positions in ``grid.units``, and the rule that priced them.
+
+    The rule is the first that the net has of ``"bids"``, ``"cost curves"`` and ``"least MW"``.
+    """
+    net, units = study.net, study.grid.units
+    units.check_ranges()
+    bids = bids[~bids.et.isin(REMEDY_TYPES).values]
+    owner = units.find(bids.et.values, bids.element.values)
+    usable = np.append(units.movable, False)[owner]
+    if not usable.all():
+        names = shorten(
+            dict.fromkeys(f"{et} {i}" for et, i in zip(bids.et[~usable], bids.element[~usable], strict=True))
+        )
+        study.note(f"The bids of units that are out of service, unsupplied or scaled to 0 are not used: {names}.")
+
+    others = np.setdiff1d(np.flatnonzero(units.movable), owner)
+    poly = cost_rows(net, "poly_cost", units)[others]
+    columns = {1: "redispatch_up_eur_per_mw", -1: "redispatch_down_eur_per_mw"}
+    parts = [Steps.from_bids(bids[usable], owner[usable])]
+    parts += [Steps.unlimited(others, way, poly_column(net, poly, column)) for way, column in columns.items()]
+    rule = "bids"
+    if not len(bids) and not any(map(len, parts)):
+        parts, rule = _implied_offers(study, schedule_mw)
+    steps = Steps.join([*parts, _shedding(study, shed_price)]).ordered()
+    steps.refuse_cycling(units)
+    return steps, rule
+
+
+def _implied_offers(study: Study, schedule_mw: Floats) -> tuple[list[Steps], str]:
+    units = study.grid.units
+    movers = np.flatnonzero(units.controllable & units.movable)
+    above, below = (np.abs(slope[movers]) for slope in marginal_costs(study.net, units, schedule_mw))
+    unpriced = np.isnan(above)
+    if unpriced.all():
+        text = "The net has neither bids nor cost curves, so the fewest MW are moved, at a price of 1 per MWh."
+        study.note(text, warning=True)
+    elif unpriced.any():
+        names = shorten(f"{units.et[u]} {units.element[u]}" for u in movers[unpriced])
+        study.note(f"Controllable units without a cost curve move for free, as in rundcopp: {names}.", warning=True)
+    fallback = 1.0 if unpriced.all() else 0.0
+    parts = [Steps.unlimited(movers, way, np.where(unpriced, fallback, p)) for way, p in ((1, above), (-1, below))]
+    return parts, "least MW" if unpriced.all() else "cost curves"
+
+
+def _shedding(study: Study, shed_price: float | None) -> Steps:
+    net, units = study.net, study.grid.units
+    price = numbers(net, "load", "shed_price", np.nan if shed_price is None else shed_price)
+    refuse(
+        net,
+        "load",
+        (price < 0) | np.isinf(price),
+        "shed_price",
+        "must be a finite number of at least 0, or NaN",
+    )
+    loads = np.flatnonzero((units.et == "load") & units.movable)
+    return Steps.unlimited(loads, -1, price[net.load.index.get_indexer(units.element[loads])], shed=True)

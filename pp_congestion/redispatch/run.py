@@ -1,0 +1,181 @@
+"""Run a redispatch on a net, and apply it."""
+
+import math
+from dataclasses import asdict
+
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_congestion.congestion import check_schedule, voltage_violations
+from pp_congestion.errors import ConvergenceError, InfeasibleError
+from pp_congestion.grid.outages import OutageOption
+from pp_congestion.grid.setpoints import SetPoints, write_set_points
+from pp_congestion.redispatch import results
+from pp_congestion.redispatch.bids import REMEDY_TYPES, bid_table
+from pp_congestion.redispatch.formulation import Formulation
+from pp_congestion.redispatch.offers import PRICE_INPUTS, unit_offers
+from pp_congestion.redispatch.options import MAX_ITERATIONS, TOLERANCE_PERCENT, Options
+from pp_congestion.redispatch.results import RedispatchSummary
+from pp_congestion.redispatch.solve import Outcome, no_action, solve
+from pp_congestion.study.check import MAX_AC_OUTAGES, Check
+from pp_congestion.study.context import Study
+from pp_congestion.study.records import require
+
+
+def run_redispatch(
+    net: pandapowerNet,
+    *,
+    flow: str = "dc",
+    sensitivity: str | None = None,
+    outages: OutageOption = None,
+    shed_price: float | None = None,
+    overload_price: float | None = None,
+    correct: bool = True,
+    zbus_voltages: str = "flat",
+    zbus_shunts: bool = True,
+    tolerance_percent: float = TOLERANCE_PERCENT,
+    max_iterations: int = MAX_ITERATIONS,
+    max_ac_outages: int = MAX_AC_OUTAGES,
+    progress: bool = True,
+) -> RedispatchSummary:
+    """Remove all overloads at least cost, and check the result with pandapower's flow.
+
+    It writes ``net.res_redispatch``, where ``delta_p_mw`` is the change of the element's own ``p_mw`` and
+    ``cost`` what the operator pays it per hour, and further ``res_redispatch_*`` tables. The set points
+    change only with ``apply_redispatch``. Without an overload, nothing moves.
+
+    Args:
+        flow: ``"dc"`` or ``"ac"``: whether ``rundcpp`` or ``runpp`` judges the loading.
+        sensitivity: ``"ptdf"`` (the default in DC), ``"ac"`` (the Jacobian, the default in AC) or ``"zbus"``.
+        outages: as in ``find_congestion``. The dispatch holds after each of them without further action.
+        shed_price: allows shedding any load, at this price per MWh. ``net.load.shed_price`` overrides it.
+        overload_price: makes the limits soft. Each branch pays this per MW and hour for its overload in the
+            intact grid, and again for that after its worst outage.
+        correct: with approximate factors, repeat until pandapower's flow holds. False takes a single step
+            and reports the overload that it leaves.
+        zbus_voltages, zbus_shunts: ``voltages`` and ``shunts`` of ``zbus_sensitivity``.
+        tolerance_percent: in AC, a binding branch ends at most this many percentage points below its limit.
+        max_iterations: the most power flows of the correction.
+        max_ac_outages: in AC, the most outages that are solved with ``runpp``; the others hold in DC.
+        progress: show a bar once the run takes more than a few seconds.
+
+    Raises:
+        InfeasibleError: nothing removes all overloads; its ``overloads`` are those that stay.
+        ConvergenceError: ``runpp`` or the correction does not converge.
+
+    Example:
+        >>> import pp_congestion as pc
+        >>> summary = pc.run_redispatch(pc.networks.zhao14())
+        >>> round(summary.cost, 2), summary.secure
+        (7692.02, True)
+    """
+    options = Options(
+        flow=flow,
+        sensitivity=sensitivity,
+        shed_price=shed_price,
+        overload_price=overload_price,
+        correct=correct,
+        zbus_voltages=zbus_voltages,
+        zbus_shunts=zbus_shunts,
+        tolerance_percent=tolerance_percent,
+        max_iterations=max_iterations,
+        max_ac_outages=max_ac_outages,
+    )
+    study = Study(net, outages=outages, progress=progress)
+    summary, tables, check = redispatch(study, options)
+    study.store("redispatch", summary, tables, check=check, options=asdict(options), also_read=PRICE_INPUTS)
+    return summary
+
+
+def apply_redispatch(net: pandapowerNet) -> None:
+    """Write the last redispatch into ``p_mw`` of the units and dclines, and into ``tap_pos``.
+
+    ``scaling`` stays as it is, so ``p_mw`` becomes the actual MW divided by it. Reactive power is not changed.
+
+    Raises:
+        StaleResultError: the net has no redispatch, or has changed since.
+
+    Example:
+        >>> import pp_congestion as pc
+        >>> net = pc.networks.zhao14()
+        >>> _ = pc.run_redispatch(net)
+        >>> pc.apply_redispatch(net)
+        >>> pc.find_congestion(net).secure
+        True
+    """
+    require(net, "redispatch", "run_redispatch")
+    units = SetPoints.from_table(net.res_redispatch)
+    taps = SetPoints.from_table(net.get("res_redispatch_tap", pd.DataFrame()), "tap_pos")
+    write_set_points(net, SetPoints.join([units, taps]))
+
+
+def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[str, pd.DataFrame], Check]:
+    """The summary, the result tables and pandapower's check of a redispatch. Nothing is written to the net."""
+    bids = bid_table(study.net)
+    before = check_schedule(study, options.flow, options.max_ac_outages)
+    form, rule = formulate(study, options, bids, before)
+    n_overloads = len(before.overloads())
+    outcome = solve(study, form, options, before) if n_overloads else no_action(form, before)
+    after = outcome.check
+
+    moves, taps = results.unit_table(study, form, outcome), results.tap_table(form, outcome)
+    totals, left = results.totals(moves, taps), after.table(after.overloads())
+    saving = 0.0 if form.has_remedies else math.nan
+    if totals["n_remedies_moved"]:
+        saving = _remedy_saving(study, options, bids, before, _total_cost(study, form, outcome, options))
+    if form.problem.objective(outcome.x) < 0:
+        study.note("The cost is negative: refunds exceed the prices of other units, whatever the grid needs.")
+    summary = RedispatchSummary(
+        **totals,
+        overload_mw=float(left.overload_mw.sum()),
+        overload_cost=float(left.overload_mw.sum() * (options.overload_price or 0.0)),
+        n_overloads_before=n_overloads,
+        remedy_saving=saving,
+        price_rule=rule,
+        sensitivity=outcome.sensitivity or str(options.sensitivity),
+        iterations=outcome.iterations,
+        loss_change_mw=after.intact.loss_mw - before.intact.loss_mw,
+        voltage_violations_before=voltage_violations(before),
+        voltage_violations=voltage_violations(after),
+        **study.verdict(after, left.copy()),
+    )
+    tables = {
+        "res_redispatch": moves,
+        "res_redispatch_branch": results.branch_table(study, before, outcome),
+        "res_redispatch_limit": results.limit_table(study, before, outcome),
+        "res_redispatch_overload": left,
+    }
+    if len(taps):
+        tables["res_redispatch_tap"] = taps
+    if options.flow == "ac":
+        tables["res_redispatch_bus"] = results.bus_table(study, before, outcome)
+    return summary, tables, after
+
+
+def formulate(
+    study: Study, options: Options, bids: pd.DataFrame, before: Check | None = None
+) -> tuple[Formulation, str]:
+    """The problem for the net's prices, and the rule that found them. In AC, ``before`` gives the schedule."""
+    ac = before is not None and before.flow == "ac"
+    schedule_mw = before.intact.unit_p_mw if before and ac else study.model.schedule_mw
+    steps, rule = unit_offers(study, bids, schedule_mw, options.shed_price)
+    if ac and (study.net.get("user_pf_options") or {}).get("distributed_slack"):
+        study.note("With distributed_slack, a slack's output is not its own to offer, so its bids are not used.")
+        steps = steps[~study.grid.units.slack[steps.owner]]
+    return Formulation(study, steps, bids, schedule_mw, cover_losses=ac), rule
+
+
+def _total_cost(study: Study, form: Formulation, outcome: Outcome, options: Options) -> float:
+    paid = results.totals(results.unit_table(study, form, outcome), results.tap_table(form, outcome))["cost"]
+    return float(paid + (options.overload_price or 0.0) * outcome.check.overloads().overload_mw.sum())
+
+
+def _remedy_saving(study: Study, options: Options, bids: pd.DataFrame, before: Check, cost: float) -> float:
+    form, _ = formulate(study, options, bids[~bids.et.isin(REMEDY_TYPES)], before)
+    try:
+        return _total_cost(study, form, solve(study, form, options, before), options) - cost
+    except InfeasibleError:
+        return math.inf
+    except ConvergenceError:
+        study.note("The redispatch without remedies did not converge, so their saving is unknown.")
+        return math.nan

@@ -1,0 +1,173 @@
+"""pandapower's verdict on one operating point."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_congestion.arrays import Floats, Ints, largest_by
+from pp_congestion.errors import ConvergenceError, InputError
+from pp_congestion.grid.build import build_grid
+from pp_congestion.grid.powerflow import PowerFlow, run_flow
+from pp_congestion.grid.setpoints import SetPoints, moved_copy, trip_elements
+from pp_congestion.progress import progress_bar
+from pp_congestion.sensitivity.dc import DcModel
+from pp_congestion.sensitivity.outages import Pairs
+from pp_congestion.sensitivity.screen import PairFlows, Screen, tolerance_mw
+from pp_congestion.study.overloads import overload_table
+
+DC_REPLAYS = 5
+"""Outages that ``rundcpp`` replays. The screen is exact in DC, so this is a spot check of the worst ones."""
+MAX_AC_OUTAGES = 50
+CRITICAL_SHARE = 0.9
+"""An outage is critical if it is estimated to take a branch beyond this share of its limit."""
+MAX_PAIRS = 5_000_000
+
+
+class Check:
+    """Runs pandapower's flow on a copy of the net with some set points, and replays outages on request.
+
+    Flows after the outages that have not been replayed come from the DC screen. In AC, a ``flow_mw`` is the
+    loading expressed in MW of the rating.
+    """
+
+    def __init__(self, net: pandapowerNet, screen: Screen, points: SetPoints | None = None, flow: str = "dc") -> None:
+        self.net, self.points, self.flow = net, points, flow
+        self._screen, self.grid, self.outages = screen, screen.model.grid, screen.outages
+        self.intact = run_flow(moved_copy(net, points), self.grid, flow)
+        self.after: dict[int, PowerFlow] = {}
+        self.failed: list[int] = []
+        self.confirmed = True
+        self._worst: PairFlows | None = None
+
+    @cached_property
+    def screen(self) -> Screen:
+        """The screen for this point. It is built anew if taps have moved, or to get DC flows beside AC ones."""
+        points = self.points
+        if points is None or (self.flow == "dc" and np.isnan(points.value[points.et == "trafo"]).all()):
+            return self._screen
+        model = DcModel(build_grid(moved_copy(self.net, points)))
+        return Screen(model, self.outages, progress=self._screen.progress)
+
+    @property
+    def dc_state(self) -> tuple[Floats, Floats]:
+        """The DC flows in the intact grid, and the units' injections."""
+        if self.flow == "ac":
+            return self.screen.model.flow_mw, self.screen.model.unit_injection_mw
+        return self.intact.p_mw, self.grid.units.sign * self.intact.unit_p_mw
+
+    def confirm(self, predicted_mw: Floats, binding: Pairs | None = None) -> None:
+        """Compare a DC prediction with pandapower's flow, and replay the outages that matter most.
+
+        These are the outages of ``binding``, in its order, and then those with the highest overloads.
+        """
+        self.confirmed &= _agree(predicted_mw, self.intact.p_mw)
+        worst = self._worst_pairs()
+        ranked = worst.outage[np.argsort(-np.abs(worst.flow_mw) / worst.limit_mw, kind="stable")]
+        wanted = pd.unique(np.concatenate([np.arange(0) if binding is None else binding.outage, ranked]))
+        self.replay(wanted[wanted >= 0][:DC_REPLAYS])
+
+    def replay(self, outages: Ints) -> None:
+        """Run pandapower's flow after each of the outages that has not been run yet."""
+        new = [k for k in outages.tolist() if k not in self.after and k not in self.failed]
+        with progress_bar("Replaying", len(new), "outages", self._screen.progress) as bar:
+            for outage in new:
+                work = moved_copy(self.net, self.points)
+                trip_elements(work, self.grid, self.outages, outage, self.dc_state[1])
+                try:
+                    self.after[outage] = run_flow(work, self.grid, self.flow)
+                except ConvergenceError:
+                    self.failed.append(outage)
+                    continue
+                if self.flow == "dc":
+                    self.confirmed &= _agree(self.screen.flows_after(outage, *self.dc_state), self.after[outage].p_mw)
+                else:
+                    self._worst = None
+                bar.update()
+
+    def critical_outages(self, most: int) -> Ints:
+        """The outages most worth an AC flow, the worst first; all of them if there are at most ``most``."""
+        if len(self._screen.screened) <= most:
+            return self._screen.screened
+        flow_mw, injection_mw = self.dc_state
+        limit_mw = self.grid.branches.limit_nminus1_mw
+        finite_mw = np.where(np.isfinite(limit_mw), limit_mw, 0.0)
+        # What AC adds to a branch's loading in the intact grid is taken to stay after the outage.
+        extra_mw = np.maximum(np.abs(self.intact.load_mw) - np.abs(flow_mw), 0.0)
+        margin_mw = (CRITICAL_SHARE - 1) * finite_mw - extra_mw
+        raised_mw = np.maximum(margin_mw, np.abs(flow_mw) - 0.99 * finite_mw)
+        worst = self.screen.worst(flow_mw, injection_mw, limit_mw, margin_mw)
+
+        def ranked(pairs: PairFlows) -> tuple[Ints, Floats]:
+            loading = (np.abs(pairs.flow_mw) + extra_mw[pairs.branch]) / pairs.limit_mw
+            top = largest_by(pairs.outage, loading)
+            return pairs.outage[top], loading[top]
+
+        # Each branch's worst outage comes first, then the others that raise a critical flow.
+        groups = [[ranked(worst)]]
+        if len(groups[0][0][0]) < most:
+            groups.append([ranked(pairs) for pairs in self.screen.every(flow_mw, injection_mw, limit_mw, raised_mw)])
+        order = []
+        for group in groups:
+            outages, loading = (np.concatenate(part) for part in zip(*group, strict=True))
+            order.append(outages[np.argsort(-loading, kind="stable")])
+        return pd.unique(np.concatenate(order))[:most]
+
+    def overloads(self, *, all_pairs: bool = False) -> PairFlows:
+        """The overloads in the intact grid, and after each branch's worst outage or after every outage."""
+        if not all_pairs:
+            return PairFlows.join([self._above(-1), self._worst_pairs()])
+        found, count = [self._above(k) for k in (-1, *self.after)], 0
+        for pairs in self.screen.every(*self._screen_arguments()) if len(self._screen.screened) else ():
+            found.append(pairs[~np.isin(pairs.outage, list(self.after))])
+            if (count := count + len(pairs)) > MAX_PAIRS:
+                raise InputError(f"more than {MAX_PAIRS:,} pairs are overloaded; name fewer outages or drop all_pairs")
+        return PairFlows.join(found)
+
+    def flows(self, pairs: Pairs) -> PairFlows:
+        """The flows and limits of any pairs."""
+        flow_mw, limit_mw = np.zeros((2, len(pairs)))
+        solved = np.isin(pairs.outage, [-1, *self.after])
+        if not solved.all():
+            mix, (base_mw, injection_mw) = self.screen.mix(pairs[~solved]), self.dc_state
+            flow_mw[~solved] = mix.branches @ base_mw + mix.units @ injection_mw
+            limit_mw[~solved] = mix.rating * self.grid.branches.limit_nminus1_mw[pairs.branch[~solved]]
+        for outage in np.unique(pairs.outage[solved]).tolist():
+            rows, state = pairs.outage == outage, self.after.get(outage, self.intact)
+            flow_mw[rows] = state.load_mw[pairs.branch[rows]]
+            limit_mw[rows] = state.limit_mw(outage >= 0)[pairs.branch[rows]]
+        return PairFlows(pairs.branch, pairs.outage, flow_mw, limit_mw)
+
+    def p_mw(self, pairs: PairFlows) -> Floats:
+        """The active power of the pairs, which in AC is not their ``flow_mw``."""
+        p_mw = pairs.flow_mw.copy()
+        for outage, state in {-1: self.intact, **self.after}.items():
+            p_mw[pairs.outage == outage] = state.p_mw[pairs.branch[pairs.outage == outage]]
+        return p_mw
+
+    def table(self, pairs: PairFlows) -> pd.DataFrame:
+        """The pairs in the form of ``net.res_congestion``."""
+        flow = np.where(np.isin(pairs.outage, [-1, *self.after]), self.flow, "dc").astype(object)
+        return overload_table(self._screen, pairs, p_mw=self.p_mw(pairs), flow=flow)
+
+    def _above(self, outage: int) -> PairFlows:
+        state = self.after.get(outage, self.intact)
+        limit_mw = state.limit_mw(outage >= 0)
+        return PairFlows.above(state.load_mw, limit_mw, tolerance_mw(limit_mw), outage)
+
+    def _screen_arguments(self) -> tuple[Floats, Floats, Floats, Floats]:
+        limit_mw = self.grid.branches.limit_nminus1_mw
+        return (*self.dc_state, limit_mw, tolerance_mw(limit_mw))
+
+    def _worst_pairs(self) -> PairFlows:
+        if self._worst is None:
+            found = [PairFlows.none(), *map(self._above, self.after)]
+            if len(rest := np.setdiff1d(self._screen.screened, list(self.after))):
+                found.append(self.screen.worst(*self._screen_arguments(), among=rest))
+            self._worst = PairFlows.join(found).worst()
+        return self._worst
+
+
+def _agree(predicted_mw: Floats, actual_mw: Floats) -> bool:
+    return bool(np.abs(predicted_mw - actual_mw).max(initial=0) <= 1e-6 * np.abs(actual_mw).max(initial=0) + 1e-7)

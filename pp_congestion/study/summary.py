@@ -1,0 +1,118 @@
+"""The small frozen objects that studies return."""
+
+import html
+import math
+import textwrap
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from pp_congestion.errors import shorten
+from pp_congestion.grid.select import Element
+
+Lines = list[tuple[str, str]]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Summary:
+    """A study's headline figures, which print as text and render as a table in Jupyter.
+
+    Attributes:
+        notes: assumptions and warnings that belong to the answer.
+    """
+
+    title: ClassVar[str] = ""
+    notes: tuple[str, ...] = ()
+
+    def lines(self) -> Lines:
+        """The figures as pairs of label and text."""
+        raise NotImplementedError
+
+    def _all_lines(self) -> Lines:
+        return self.lines() + [("note", note) for note in self.notes]
+
+    def __repr__(self) -> str:
+        lines = self._all_lines()
+        width = max(len(label) for label, _ in lines) + 4
+        body = [
+            textwrap.fill(text, 100, initial_indent=f"  {label}".ljust(width), subsequent_indent=" " * width)
+            for label, text in lines
+        ]
+        return "\n".join([self.title, *body])
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align:left"'
+        rows = "".join(
+            f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"
+            for label, text in self._all_lines()
+        )
+        return f"<table><caption {left}><b>{html.escape(self.title)}</b></caption>{rows}</table>"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class CheckedSummary(Summary):
+    """The summary of an operating point that pandapower's power flow has checked.
+
+    Attributes:
+        flow: ``"dc"`` (``rundcpp``) or ``"ac"`` (``runpp``).
+        secure: no branch is overloaded, in the intact grid or after an outage that was screened.
+        confirmed: pandapower's flow is the one that the study predicted.
+        overloads: the overloads at this point, with the columns of ``net.res_congestion``.
+        n_outages: the outages screened.
+        confirmed_outages: those that pandapower's flow has replayed.
+        splitting_outages: those that cut buses off from every slack; see ``net.res_outage``.
+        failed_outages: those after which ``runpp`` did not converge.
+        unsupplied_load_mw: load in service that no slack reaches; see ``net.res_unsupplied``.
+    """
+
+    flow: str
+    secure: bool
+    confirmed: bool
+    overloads: pd.DataFrame = field(repr=False)
+    n_outages: int
+    confirmed_outages: tuple[Element, ...]
+    splitting_outages: tuple[Element, ...]
+    failed_outages: tuple[Element, ...]
+    unsupplied_load_mw: float
+
+    def verdict_lines(self) -> Lines:
+        """What pandapower says, for the end of ``lines``."""
+        function = "runpp" if self.flow == "ac" else "rundcpp"
+        if self.secure:
+            verdict = f"secure, confirmed by {function}" if self.confirmed else f"secure by {function}"
+        elif len(self.overloads):
+            verdict = f"NOT secure: {function} shows {counted(len(self.overloads), 'overload')}"
+        else:
+            verdict = "NOT shown to be secure"
+        lines = [("verdict", verdict + ("" if self.confirmed else "; its flows differ from the prediction"))]
+        if len(self.overloads):
+            lines.append(("overloaded", describe_overloads(self.overloads)))
+        if self.n_outages or self.splitting_outages:
+            text = f"{self.n_outages:,} screened in DC, {len(self.confirmed_outages):,} replayed with {function}"
+            if self.splitting_outages:
+                text += f"; {len(self.splitting_outages):,} split the grid (net.res_outage)"
+            lines.append(("outages", text))
+        return lines
+
+
+def amount(value: float, unit: str = "") -> str:
+    """A number for a summary: two decimals, or three significant digits if it is small."""
+    text = f"{value:.3g}" if 1e-6 < abs(value) < 1 else f"{round(value, 2) + 0.0:,.2f}"
+    return f"{text if math.isfinite(value) else 'n/a'} {unit}".rstrip()
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """``1 overload``, ``2 overloads``."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def describe_overloads(overloads: pd.DataFrame, most: int = 3) -> str:
+    """The first rows of an overload table in words."""
+
+    def describe(row: Any) -> str:
+        after = "" if pd.isna(row.outage_et) else f" without {row.outage_et} {row.outage_element}"
+        return f"{row.et} {row.element}{after} at {row.loading_percent:.1f} % (+{amount(row.overload_mw, 'MW')})"
+
+    named = [describe(row) for row in overloads.head(most).itertuples()]
+    return shorten(named + [""] * (len(overloads) - len(named)), most)

@@ -1,0 +1,132 @@
+"""What a report says, whatever its format: the current studies, their tables with names, their assumptions."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+import pandapower as pp
+import pandas as pd
+
+from pp_congestion._version import __version__
+from pp_congestion.errors import StaleResultError, shorten
+from pp_congestion.grid.model import table_of
+from pp_congestion.study.records import Record, records, stale_reason
+from pp_congestion.study.summary import counted
+
+SHARED_TABLES = ("res_outage", "res_unsupplied")
+"""Every study of the grid writes these anew, so they belong to the last one."""
+CONVENTIONS = (
+    "A branch is overloaded when pandapower's power flow shows its loading above max_loading_percent (100 if unset).",
+    "Flow is positive into the from or hv end. A unit's change is that of its own p_mw, so shed load is negative.",
+    "Prices are per MWh and costs per hour, unless a line says otherwise, in the currency of the inputs.",
+)
+_FLOWS = {"dc": "DC (rundcpp): no losses, reactive power or voltage limits", "ac": "AC (runpp)"}
+
+
+@dataclass(frozen=True)
+class Report:
+    """The results that fit the net as it is."""
+
+    net: pp.pandapowerNet
+    title: str
+    studies: dict[str, Record]
+    shared_tables: list[str]
+    left_out: list[str]
+    """One sentence for each study whose results are out of date."""
+    stale_tables: list[str]
+
+    @property
+    def origin(self) -> str:
+        """The size of the grid, the time and the versions."""
+        net = self.net
+        size = [counted(len(net.bus), "bus", "buses"), counted(len(net.line), "line")]
+        size.append(counted(len(net.trafo) + len(net.trafo3w), "transformer"))
+        return (
+            f"{', '.join(size)}. Written {datetime.now().astimezone():%Y-%m-%d %H:%M %Z} by pp_congestion"
+            f" {__version__} with pandapower {pp.__version__}."
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was left out, and the notes of every study."""
+        return self.left_out + [f"{record.title}: {note}" for record in self.studies.values() for note in record.notes]
+
+    def table(self, name: str) -> pd.DataFrame:
+        """A result table with a name beside each element and bus, and with its index if that means something."""
+        table = self.net[name]
+        if "bus" not in table and (name.endswith("_bus") or name == "res_zone"):
+            table = table.rename_axis("bus").reset_index()
+        elif "et" not in table and isinstance(self.net.get(source := name.removeprefix("res_")), pd.DataFrame):
+            table = table.rename_axis(source).reset_index() if source not in table else table
+        return with_names(self.net, table)
+
+
+def collect(net: pp.pandapowerNet, title: str | None) -> Report:
+    """Sort the net's studies into current and stale ones. At least one must be current."""
+    known = records(net)
+    if not known:
+        raise StaleResultError("the net has no results to report; run a study such as find_congestion first")
+    reasons = {study: stale_reason(net, record) for study, record in known.items()}
+    for study, record in known.items():  # a parent comes before its children
+        reasons[study] = reasons[study] or reasons.get(record.parent or "", "")
+    current = {study: record for study, record in known.items() if not reasons[study]}
+    if not current:
+        raise StaleResultError(f"the net's results are out of date: {[*reasons.values()][-1]}. Run the study again.")
+    stale = [study for study in known if reasons[study]]
+    last = [study for study, record in known.items() if record.parent is None][-1:]
+    shared_fit = not set(last) & set(stale)
+    grid_name = net.get("name") if isinstance(net.get("name"), str) else ""
+    return Report(
+        net=net,
+        title=f"Congestion report: {grid_name}".removesuffix(": ") if title is None else str(title),
+        studies=current,
+        shared_tables=[name for name in SHARED_TABLES if shared_fit and len(net.get(name, ()))],
+        left_out=[f"{known[s].title} is left out of the report, as it is out of date: {reasons[s]}." for s in stale],
+        stale_tables=[name for s in stale for name in known[s].tables] + ([] if shared_fit else [*SHARED_TABLES]),
+    )
+
+
+def with_names(net: pp.pandapowerNet, table: pd.DataFrame) -> pd.DataFrame:
+    """Add ``name`` after ``element``, ``bus_name`` after ``bus`` and so on, where the net has any."""
+    table = table.reset_index(drop=True)
+    named = table.copy()
+    for column in map(str, table.columns):
+        prefix = column.removesuffix("element")
+        if prefix != column and f"{prefix}et" in table:
+            types, label = table[f"{prefix}et"], f"{prefix}name"
+        elif column.rpartition("_")[2] in ("bus", "transaction"):
+            types, label = pd.Series(column.rpartition("_")[2], table.index), f"{column}_name"
+        else:
+            continue
+        names = pd.Series(None, table.index, dtype=object)
+        for et in types.dropna().unique():
+            source = net.get(table_of(str(et)))
+            if isinstance(source, pd.DataFrame) and "name" in source:
+                own = source["name"].dropna().astype(str)
+                names[types == et] = table[column][types == et].map(own[own != ""])
+        if label not in named and names.notna().any():
+            named.insert(named.columns.get_loc(column) + 1, label, names)
+    return named
+
+
+def assumptions(record: Record) -> list[tuple[str, str]]:
+    """The options of a study as pairs of name and text."""
+    lines = [(name, _option_text(name, value)) for name, value in record.options.items()]
+    return [(name, text) for name, text in lines if not name.startswith("zbus_") or "zbus" in dict(lines).values()]
+
+
+def _option_text(name: str, value: Any) -> str:
+    if name == "flow" and value in _FLOWS:
+        return _FLOWS[value]
+    if value is None:
+        return "none: the intact grid only" if name == "outages" else "not set"
+    return _plain_text(value)
+
+
+def _plain_text(value: Any) -> str:
+    if isinstance(value, dict):
+        return shorten((f"{key}: {_plain_text(item)}" for key, item in value.items() if item not in (None, [], {})), 20)
+    if isinstance(value, list):
+        is_element = len(value) == 2 and isinstance(value[0], str) and isinstance(value[1], int)
+        return f"{value[0]} {value[1]}" if is_element else shorten(map(_plain_text, value), 20)
+    return ("yes" if value else "no") if isinstance(value, bool) else str(value)

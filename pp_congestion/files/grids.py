@@ -4,21 +4,18 @@ import difflib
 import inspect
 import json
 import os
-import zipfile
 from collections.abc import Callable
 from pathlib import Path
 
 import pandapower as pp
 
-from pp_congestion.errors import InputError, warn
+from pp_congestion.errors import InputError
 from pp_congestion.files import matpower
+from pp_congestion.files.access import FilePath, as_path, check_size, check_workbook, read_text, reading
 from pp_congestion.files.grid_workbook import read_workbook
 
-MAX_FILE_MB = 500
-MAX_UNPACKED_MB = 2000
 
-
-def read_grid(source: str | os.PathLike[str]) -> pp.pandapowerNet:
+def read_grid(source: FilePath) -> pp.pandapowerNet:
     """Return the net in a file, or a fresh copy of a named case.
 
     ``source`` is one of
@@ -39,17 +36,9 @@ def read_grid(source: str | os.PathLike[str]) -> pp.pandapowerNet:
         raise InputError(f"source must be a file path or the name of a case, not {type(source).__name__}")
     if isinstance(source, str) and source.isidentifier():
         return _named_case(source)
-    path = Path(os.path.expanduser(source))
-    try:
+    path = as_path(source)
+    with reading(path, "grid"):
         return _read_file(path)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
-    except MemoryError:
-        raise
-    except Exception as error:  # the parsers of pandapower, openpyxl and SciPy raise all kinds
-        raise InputError(f"{path}: damaged, or not a grid ({type(error).__name__}: {error})") from error
 
 
 def _named_case(name: str) -> pp.pandapowerNet:
@@ -84,44 +73,20 @@ def _is_case(build: object) -> bool:
 
 def _read_file(path: Path) -> pp.pandapowerNet:
     suffix = path.suffix.lower()
-    if not path.is_file():
-        raise InputError("is a folder or a device, not a file" if path.exists() else "no such file")
     if suffix in (".p", ".pkl", ".pickle"):
         raise InputError("pickle files can run code and are not read; save the net with pandapower.to_json")
     if suffix not in _READERS:
         raise InputError(f"the name of a grid file must end in one of {', '.join(_READERS)}")
-    size = path.stat().st_size
-    if size == 0:
-        raise InputError("the file is empty")
-    if size > MAX_FILE_MB * 1e6:
-        raise InputError(f"{size / 1e6:.0f} MB is above the limit of {MAX_FILE_MB} MB for a grid file")
+    check_size(path)
     net = _READERS[suffix](path)
     if len(net.bus) == 0:
         raise InputError("the net has no buses")
     return net
 
 
-def _read_text(path: Path) -> str:
-    """Decode by the byte-order mark, else as UTF-8, else as Windows-1252; all line ends become LF."""
-    data = path.read_bytes()
-    encoding = json.detect_encoding(data)  # right for any text that starts with an ASCII character
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise InputError(f"the file is cut off or is not valid {encoding} text") from None
-        if b"\0" in data:
-            raise InputError(f"a {path.suffix} file must be text, but this one is binary") from None
-        text = data.decode("cp1252", "replace")
-        warn(f"{path} is not UTF-8 and was read as Windows-1252: check names with special characters.")
-    if not text.strip():
-        raise InputError("the file is empty")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
 def _read_json(path: Path) -> pp.pandapowerNet:
     try:
-        net = pp.from_json_string(_read_text(path))
+        net = pp.from_json_string(read_text(path))
     except json.JSONDecodeError as error:
         raise InputError(f"cut off, or not JSON (line {error.lineno}, column {error.colno}: {error.msg})") from None
     if not isinstance(net, pp.pandapowerNet):
@@ -131,17 +96,13 @@ def _read_json(path: Path) -> pp.pandapowerNet:
 
 
 def _read_excel(path: Path) -> pp.pandapowerNet:
-    if not zipfile.is_zipfile(path):
-        raise InputError("cut off, protected by a password, or not an Excel workbook")
-    with zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_MB * 1e6:
-            raise InputError(f"the workbook unpacks to more than the limit of {MAX_UNPACKED_MB} MB")
+    check_workbook(path)
     return read_workbook(path)
 
 
 _READERS: dict[str, Callable[[Path], pp.pandapowerNet]] = {
     ".json": _read_json,
     ".xlsx": _read_excel,
-    ".m": lambda path: matpower.to_net(matpower.parse_m(_read_text(path)), path.stem),
+    ".m": lambda path: matpower.to_net(matpower.parse_m(read_text(path)), path.stem),
     ".mat": lambda path: matpower.to_net(matpower.load_mat(path), path.stem),
 }

@@ -1,0 +1,134 @@
+"""Dates and times as people write them, and clock changes."""
+
+import calendar
+import datetime
+import re
+import zoneinfo
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_congestion.errors import InputError
+from pp_congestion.files.cells import as_text, refuse_cells
+
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december",
+    "januar februar märz april mai juni juli august september oktober november dezember",
+)
+_MONTHS = {"sept": 9, "mrz": 3} | {
+    name[:length]: month for names in _MONTH_NAMES for month, name in enumerate(names.split(), 1) for length in (3, 9)
+}
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 60, "mez": 60, "cest": 120, "mesz": 120}
+_PART = r"(\d{1,4}|[^\W\d_]{3,9})(?:st|nd|rd|th)?"
+_STAMP = re.compile(
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?:(\d{{4}})(\d\d)(\d\d)|{_PART}([-./ ]) ?{_PART}[-./, ] ?{_PART})"
+    r"(?:(?:t|,? )(\d\d?)(?:[:.h]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?)? ?(?:([ap])\.?m\.?|uhr)?"
+    rf" ?\(?({'|'.join(_ZONES)})?(?:([+-])(\d\d?):?(\d\d)?)?\)?)?"
+    r"(?: [-\u2013] \d.*)?"  # an interval counts by its start
+)
+_ADVICE = "give the time zone, such as timezone='Europe/Berlin', or write the times with their UTC offset"
+
+
+def check_timezone(timezone: Any) -> None:
+    """Refuse what is not the name of a time zone."""
+    try:
+        zoneinfo.ZoneInfo(timezone)
+    except (KeyError, ValueError, TypeError, OSError):
+        raise InputError(f"timezone={timezone!r} is not known; examples are 'UTC' and 'Europe/Berlin'") from None
+
+
+def date_text(cell: Any) -> str:
+    """A cell of a date or time column as text. A spreadsheet's times are fractions of a day, so they are rounded."""
+    if isinstance(cell, datetime.datetime):
+        return (cell + datetime.timedelta(milliseconds=500)).replace(microsecond=0).isoformat(" ")
+    if isinstance(cell, datetime.timedelta):
+        return "{}:{:02}".format(*divmod(round(cell.total_seconds() / 60), 60))
+    return as_text(cell)
+
+
+def parse_dates(texts: np.ndarray, dayfirst: bool | None, timezone: str | None) -> pd.DatetimeIndex:
+    """The instants: in ``timezone`` if given, else in UTC if they carry offsets, else without a zone."""
+    refuse_cells(texts == "", texts, "is empty, but must be a date")
+    codes, distinct = pd.factorize(texts)
+    year, first, second, seconds, offset, open_order = np.array([_split(text.lower()) for text in distinct])[codes].T
+    refuse_cells(np.isnan(year), texts, "is not a date such as 2024-01-31 13:45")
+    as_day, as_month = _days(year, second, first), _days(year, first, second)
+    if dayfirst is None:
+        as_month = as_month.where(open_order == 1, as_day)
+        refuse_cells(as_day.isna() & as_month.isna(), texts, "is not a day of the calendar")
+        if as_day.hasnans and as_month.hasnans:
+            other = texts[as_month.isna()][0]
+            refuse_cells(as_day.isna(), texts, f"has the month first, but {other!r} has the day first")
+        if not as_day.hasnans and not as_month.hasnans:
+            advice = "may have the day or the month first; say which with dayfirst=True or dayfirst=False"
+            refuse_cells(as_day != as_month, texts, advice)
+        days = as_month if as_day.hasnans else as_day
+    else:
+        days = as_day if dayfirst else as_month.where(open_order > 0, as_day)
+        refuse_cells(days.isna(), texts, f"is not a day of the calendar with dayfirst={dayfirst}")
+    local = days + pd.to_timedelta(np.round(seconds * 1000), unit="ms")
+    if np.isnan(offset).all():
+        return local if timezone is None else _localise(local, texts, timezone)
+    refuse_cells(np.isnan(offset), texts, "has no UTC offset, but other rows have one")
+    return (local - pd.to_timedelta(offset, unit="min")).tz_localize("UTC").tz_convert(timezone or "UTC")
+
+
+def _split(text: str) -> tuple[float, ...]:
+    """Year, day, month, seconds since midnight, UTC offset in minutes, and whether day and month may be swapped.
+
+    The last is 0 for never, 1 for yes, and 2 for only if the user says so: with dots the day comes first.
+    """
+    unreadable = (np.nan,) * 6
+    if not (match := _STAMP.fullmatch(text)):
+        return unreadable
+    y, m, d, a, separator, b, c, hour, minute, second, half, zone, sign, zone_hours, zone_minutes = match.groups()
+    open_order = 0
+    if y is None:
+        if a.isdigit() and len(a) == 4:
+            y, m, d = a, b, c
+        elif a in _MONTHS:
+            m, d, y = a, b, c
+        else:
+            d, m, y = a, b, c
+            open_order = 0 if b in _MONTHS else 2 if separator == "." else 1
+    m = str(_MONTHS.get(m, m))
+    if not (y + m + d).isdecimal() or len(y) not in (2, 4):
+        return unreadable
+    hours, minutes, seconds = int(hour or 0), int(minute or 0), float((second or "0").replace(",", "."))
+    if minutes > 59 or seconds >= 60 or (half and hours > 12):
+        return unreadable
+    seconds += 60 * minutes + 3600 * (hours % 12 + 12 * (half == "p") if half else hours)
+    if seconds > 86400:
+        return unreadable
+    offset = _ZONES.get(zone, np.nan)
+    if sign:
+        offset = int(sign + "1") * (60 * int(zone_hours) + int(zone_minutes or 0))
+    year = int(y) if len(y) == 4 else int(y) + (2000 if int(y) < 69 else 1900)
+    return year, int(d), int(m), seconds, offset, open_order
+
+
+def _days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> pd.DatetimeIndex:
+    parts = pd.DataFrame({"year": year, "month": month, "day": day}).astype(int)
+    return pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce")).where((month <= 12) & (day <= 31))
+
+
+def _localise(local: pd.DatetimeIndex, texts: np.ndarray, timezone: str) -> pd.DatetimeIndex:
+    """Of two rows with the same time on the clock, the first is in summer time."""
+    stamps = local.tz_localize(timezone, ambiguous=~local.duplicated(), nonexistent="NaT")
+    refuse_cells(stamps.isna(), texts, f"does not exist in {timezone}: the clock change skips it")
+    return stamps
+
+
+def check_unique(stamps: pd.DatetimeIndex, texts: np.ndarray) -> None:
+    """Refuse a repeated time, and a regular series without a zone that skips the hour of a clock change."""
+    repeated = stamps.duplicated()
+    if stamps.tz is None and len(stamps) > 2:
+        season = stamps.month.isin((3, 4, 9, 10, 11)) & (stamps.dayofweek == calendar.SUNDAY) & (stamps.hour <= 4)
+        gaps = np.diff(stamps.to_numpy()) / np.timedelta64(1, "m")
+        step = np.median(gaps)
+        if 0 < step <= 60:
+            skipped = season & np.r_[False, gaps == step + 60]
+            refuse_cells(skipped, texts, f"follows a missing hour, as at a clock change; {_ADVICE}")
+        refuse_cells(repeated & season, texts, f"is repeated, as at a clock change; {_ADVICE}")
+    refuse_cells(repeated, texts, "is repeated")

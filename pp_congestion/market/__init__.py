@@ -1,0 +1,6 @@
+"""Markets with nodal, uniform or zonal prices."""
+
+from pp_congestion.market.results import MarketSummary
+from pp_congestion.market.run import apply_market, clear_market
+
+__all__ = ["MarketSummary", "apply_market", "clear_market"]

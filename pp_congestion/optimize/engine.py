@@ -51,6 +51,10 @@ class Infeasible(Exception):
         self.x = x
 
 
+class Unbounded(InputError):
+    """The cost falls without end."""
+
+
 class Engine:
     """Solves a problem under branch limits, which are hard or, with an ``overload_price`` per MW, soft.
 
@@ -86,7 +90,7 @@ class Engine:
             raise Infeasible(self._least_overload())
         x, overloads = np.split(optimum.x, [self._own_variables])
         if np.abs(x).max(initial=0) > 0.99 * HUGE:
-            raise InputError("the cost has no lower bound: units without min_p_mw or max_p_mw trade without end")
+            raise Unbounded("the cost has no lower bound: units without min_p_mw or max_p_mw trade without end")
         binding = []
         for limits, rows in zip(self.limits, self._rows, strict=True):
             price = -optimum.duals[rows]

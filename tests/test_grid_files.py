@@ -13,7 +13,7 @@ from scipy.io import savemat
 
 from pp_congestion import networks
 from pp_congestion.errors import CongestionWarning, InputError
-from pp_congestion.files import grids
+from pp_congestion.files import access
 from pp_congestion.files.grids import read_grid
 from tests.pglib import case_names, pglib_case, pglib_dc_case, pglib_path, published_dc_cost
 
@@ -311,8 +311,8 @@ def test_workbook_that_is_no_net(tmp_path):
 
 
 def test_size_limits(tmp_path, monkeypatch):
-    monkeypatch.setattr(grids, "MAX_FILE_MB", 1)
-    monkeypatch.setattr(grids, "MAX_UNPACKED_MB", 1)
+    monkeypatch.setattr(access, "MAX_FILE_MB", 1)
+    monkeypatch.setattr(access, "MAX_UNPACKED_MB", 1)
     with pytest.raises(InputError, match="2 MB is above the limit of 1 MB"):
         read_grid(write(tmp_path, "big.json", " " * 2_000_000))
     with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:

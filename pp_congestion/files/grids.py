@@ -46,13 +46,13 @@ def _named_case(name: str) -> pp.pandapowerNet:
 
     import pp_congestion.networks as networks
 
-    cases = {case: getattr(networks, case) for case in networks.__all__}
-    if name not in cases:
-        cases |= {case: build for case, build in vars(pandapower.networks).items() if _is_case(build)}
+    if name in networks.__all__:
+        return getattr(networks, name)()
+    cases = {case: build for case, build in vars(pandapower.networks).items() if _is_case(build)}
     if name in cases:
         return cases[name]()
     files = [name + suffix for suffix in _READERS if os.path.isfile(name + suffix)]
-    close = files + difflib.get_close_matches(name.lower(), cases)
+    close = files + difflib.get_close_matches(name.lower(), [*networks.__all__, *cases])
     hint = f"Did you mean {' or '.join(map(repr, close))}?" if close else f"Try {', '.join(networks.__all__)}."
     raise InputError(
         f"{name!r} is neither a case of pp_congestion.networks or pandapower.networks "

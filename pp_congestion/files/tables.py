@@ -211,11 +211,16 @@ class Table:
                 dates.check_unique(stamps, texts)
         return stamps
 
-    def elements(self, net: pandapowerNet, et: str | np.ndarray, column: Column) -> np.ndarray:
-        """The indices in ``net[et]`` of elements given by index or name. ``et`` is one table, or one for each row."""
+    def elements(
+        self, net: pandapowerNet, et: str | np.ndarray, column: Column, *, by: str | None = None
+    ) -> np.ndarray:
+        """The indices in ``net[et]`` of elements given by index or name. ``et`` is one table, or one for each row.
+
+        ``by`` is for a column whose header says that it holds names, or indices.
+        """
         texts = self.text(column)
         with self._placing(column):
-            return find_elements(net, np.broadcast_to(np.asarray(et, object), len(self)), texts, self._by)
+            return find_elements(net, np.broadcast_to(np.asarray(et, object), len(self)), texts, by or self._by)
 
     def header_elements(self, net: pandapowerNet, et: str | Sequence[str], labels: Sequence[str]) -> np.ndarray:
         """As ``elements``, for indices or names that the reader took from the header."""

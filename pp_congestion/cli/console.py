@@ -1,0 +1,111 @@
+"""What the command line prints: summaries on standard output; warnings, once each, and errors on standard error."""
+
+import dataclasses
+import logging
+import re
+import sys
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Any, TextIO
+
+from pp_congestion.errors import CongestionWarning
+from pp_congestion.study.summary import Lines, Summary
+
+_SWITCHES = {
+    "flow='ac'": "--ac",
+    "flow='dc'": "DC (no --ac)",
+    "outages='all'": "--n-1",
+    "dayfirst=False": "--monthfirst",
+    "pass overwrite=True (--overwrite on the command line)": "pass --overwrite",
+}
+_ADVICE = re.compile(
+    "|".join(map(re.escape, _SWITCHES))
+    + r"|(?<![\w./\\'-])(?:net\.(res_\w+)|(\w+)=('[^']*'|\w+(?:\.\d+)?)|([a-z]+_\w+)(?![\w/\\]|\.\w))"
+    + r"|(?<!\w)'[^'\n]*'"  # what is quoted comes from the user's files, and stays
+)
+
+
+def reword(text: str, flags: Collection[str]) -> str:
+    """Name the flags in advice that was written for Python, where the command has them.
+
+    >>> reword("Pass overload_price, or try method='tracing'.", ["--overload-price", "--method"])
+    'Pass --overload-price, or try --method tracing.'
+    """
+
+    def replace(match: re.Match[str]) -> str:
+        table, option, value, bare = match.groups()
+        if match[0] in _SWITCHES:
+            return _SWITCHES[match[0]]
+        if table:
+            return f"{table} in --out"
+        name = (option or bare or "").replace("_", "-")
+        flag = f"--no-{name}" if value == "False" else f"--{name}"
+        if flag not in flags:
+            return match[0]
+        if value in (None, "True", "False"):
+            return flag
+        return flag + " " + re.sub(r"^'([\w/-]+)'$", r"\1", value)
+
+    return _ADVICE.sub(replace, text)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class _Block(Summary):
+    figures: Lines
+
+    def lines(self) -> Lines:
+        return self.figures
+
+
+class Console:
+    """The output of one command, which has these flags."""
+
+    def __init__(self, flags: Collection[str]) -> None:
+        self._flags = flags
+        self._said: set[str] = set()
+        self.progress = sys.stderr.isatty()
+
+    def say(self, text: str, stream: TextIO | None = None) -> None:
+        """Print text, with a stand-in for control characters and for what the terminal cannot encode."""
+        stream = stream or sys.stdout
+        encoding = stream.encoding or "utf-8"
+        text = re.sub(r"[\0-\t\v-\x1f\x7f-\x9f]", "?", text)
+        print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+
+    def show(self, summary: Summary, more: Lines | None = None) -> None:
+        """Print a summary with further lines, and with those of its notes that are new."""
+        notes = [("note", note) for note in summary.notes if note not in self._said]
+        self._said.update(summary.notes)
+        figures = [(label, reword(text, self._flags)) for label, text in summary.lines()]
+        figures += (more or []) + [(label, reword(text, self._flags)) for label, text in notes]
+        self.say(f"\n{summary.title}{_Block(figures=figures)!r}")
+
+    def warning(self, text: str) -> None:
+        """Print a warning, unless it has been printed."""
+        if text not in self._said:
+            self._said.add(text)
+            self.say(f"warning: {reword(text, self._flags)}", sys.stderr)
+
+    def error(self, text: str) -> None:
+        """Print why the command stopped."""
+        self.say(f"error: {reword(text, self._flags)}", sys.stderr)
+
+    @contextmanager
+    def catching_noise(self) -> Iterator[None]:
+        """Print our own warnings plainly, and drop the logs and warnings of libraries."""
+
+        def show(message: Any, category: type, *_: Any) -> None:
+            if issubclass(category, CongestionWarning):  # a library may change the filters as it is imported
+                self.warning(str(message))
+
+        level = logging.root.manager.disable
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", CongestionWarning)
+            warnings.showwarning = show  # type: ignore[assignment]
+            logging.disable()
+            try:
+                yield
+            finally:
+                logging.disable(level)

@@ -1,0 +1,154 @@
+"""The commands, their flags and their help. A flag has the name of the Python option that it sets."""
+
+import argparse
+import re
+from typing import Any
+
+from pp_congestion._version import __version__
+from pp_congestion.allocation.shares import METHODS
+
+_EXIT_CODES = """
+exit codes:
+  0  secure: pandapower's power flow shows no overload in the result
+  1  overloaded, or infeasible
+  2  bad input
+  3  a power flow or a solver did not converge
+  4  out of memory, or a fault of this program
+"""
+_EXAMPLES = {
+    "study": (
+        "case3120sp",
+        "grid.json --bids bids.xlsx --out report.html",
+        "case118 --n-1 --shed-price 3000 --overload-price 10000",
+        "zhao14 --ac --method tracing",
+    ),
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of ``pp-congestion``. An option that is not given is None, and so keeps its default in Python."""
+    parser = argparse.ArgumentParser(
+        prog="pp-congestion",
+        description="Congestion management for pandapower grids. Each command has its own --help.",
+        **_style([f"{command} {examples[0]}" for command, examples in _EXAMPLES.items()]),
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
+    _study(_command(commands, "study", "find overloads, redispatch at least cost and allocate the cost"))
+    return parser
+
+
+def flags_of(args: argparse.Namespace) -> set[str]:
+    """The flags of the command that was chosen."""
+    return set(re.findall(r"--[\w-]+", args.help_text()))
+
+
+def _style(examples: list[str]) -> dict[str, Any]:
+    lines = "".join(f"  pp-congestion {example}\n" for example in examples)
+    return {
+        "epilog": f"examples:\n{lines}{_EXIT_CODES}",
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+
+
+def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name,
+        help=purpose,
+        description=f"{purpose[0].upper()}{purpose[1:]}.",
+        usage="%(prog)s GRID [options]",
+        prog=f"pp-congestion {name}",
+        **_style([f"{name} {example}" for example in _EXAMPLES[name]]),
+    )
+    parser.set_defaults(help_text=parser.format_help)
+    add = parser.add_argument
+    add(
+        "grid",
+        metavar="GRID",
+        help="a pandapower file (.json, .xlsx), a MATPOWER case (.m, .mat), or a case such as zhao14 or case118",
+    )
+    add("--out", metavar="FILE", help="write a report: .html, .xlsx, or .json (the net with its results)")
+    add("--overwrite", action="store_true", help="let --out replace any file except an input")
+    return parser
+
+
+def _element(text: str) -> tuple[str, int]:
+    if not (match := re.fullmatch(r"\s*(\w+)[: ]\s*(\d+)\s*", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a table and an index, such as line:3")
+    return match[1].lower(), int(match[2])
+
+
+def _limits(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("limits")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--n-1", dest="outages", action="store_const", const="all", help="also after the outage of any one branch")
+    add(
+        "--outage",
+        dest="outages",
+        action="append",
+        type=_element,
+        metavar="ET:INDEX",
+        help="also after this outage, such as line:3 or gen:0; may be repeated",
+    )
+    group.add_argument(
+        "--overload-price", type=float, metavar="PRICE", help="make limits soft, at this price per MWh of overload"
+    )
+    return group
+
+
+def _redispatch(parser: argparse.ArgumentParser) -> Any:
+    _limits(parser).add_argument(
+        "--ac", dest="flow", action="store_const", const="ac", help="judge by runpp, not by rundcpp"
+    )
+    group = parser.add_argument_group("redispatch")
+    add = group.add_argument
+    add(
+        "--bids",
+        metavar="FILE",
+        help="CSV or xlsx with et, element, direction, price and p_mw; replaces the grid's bids",
+    )
+    add("--shed-price", type=float, metavar="PRICE", help="allow load shedding, at this price per MWh")
+    add(
+        "--sensitivity",
+        choices=("ptdf", "zbus", "ac"),
+        help="the factors to optimise with (default: ptdf; with --ac, ac)",
+    )
+    add("--tolerance-percent", type=float, metavar="POINTS", help="with --ac, how far below its limit a branch may end")
+    add("--max-iterations", type=int, metavar="N", help="the most power flows to correct approximate factors")
+    add("--max-ac-outages", type=int, metavar="N", help="with --ac, the most outages that runpp confirms")
+    add(
+        "--no-zbus-shunts",
+        dest="zbus_shunts",
+        action="store_const",
+        const=False,
+        help="leave shunts out of Zbus factors",
+    )
+    return group
+
+
+def _allocation(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("cost allocation")
+    add = group.add_argument
+    add("--method", choices=METHODS, help="how the cost is shared (default: ptdf)")
+    add("--slack", type=int, metavar="BUS", help="the bus taken to supply the loads (default: all generation)")
+    add("--counterflows", choices=("reward", "ignore"), help="for those who relieve a branch (default: reward)")
+    add("--generator-share", type=float, metavar="SHARE", help="the part that generators pay, from 0 (default) to 1")
+    return group
+
+
+def _tables(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("reading tables (needed only if a message asks for one)")
+    add = group.add_argument
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--encoding", metavar="NAME", help="the code page of a CSV file, such as cp1250")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--by", choices=("index", "name"), help="what a number that stands for an element is")
+    return group
+
+
+def _study(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--find-only", action="store_true", help="stop after finding the overloads")
+    _redispatch(parser)
+    _allocation(parser)
+    _tables(parser)

@@ -1,0 +1,85 @@
+"""Run a command, and turn its outcome into an exit code."""
+
+import argparse
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+
+from pandapower import pandapowerNet
+
+from pp_congestion.cli import commands
+from pp_congestion.cli.console import Console
+from pp_congestion.cli.parser import build_parser, flags_of
+from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError
+from pp_congestion.files.report import check_report_path, write_report
+from pp_congestion.study.records import records
+
+SECURE, OVERLOADED, BAD_INPUT, NOT_CONVERGED, FAILED, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 3, 4, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line with these arguments, by default those of the process, and return the exit code.
+
+    Example:
+        >>> main(["study", "zhao14", "--find-only"])  # doctest: +ELLIPSIS
+        zhao14: 14 buses, ...
+        1
+    """
+    parser = build_parser()
+    try:
+        args = parser.parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    if args.command is None:
+        parser.print_help(sys.stderr)
+        return BAD_INPUT
+    console = Console(flags_of(args))
+    try:
+        with console.catching_noise():
+            return _run(args, console)
+    except CongestionError as error:
+        console.error(str(error))
+        return NOT_CONVERGED if isinstance(error, ConvergenceError) else BAD_INPUT
+    except KeyboardInterrupt:
+        console.error("interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:  # as in `pp-congestion ... | head`; Python would report it again when it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    except MemoryError:
+        console.error("out of memory")
+    except Exception:  # Python's own exit code, 1, would read as "overloaded"
+        traceback.print_exc()
+        console.error("this is a fault of pp_congestion, not of your input; please report it with the lines above")
+    return FAILED
+
+
+def _run(args: argparse.Namespace, console: Console) -> int:
+    inputs = commands.input_files(args)
+    if args.out is not None:
+        check_report_path(args.out, overwrite=args.overwrite, inputs=inputs)
+    net = commands.load_grid(args, console)
+    title = None
+    try:
+        code = SECURE if getattr(commands, args.command)(net, args, console) else OVERLOADED
+    except (InfeasibleError, ConvergenceError) as error:
+        console.error(str(error))
+        code, reason = (
+            (OVERLOADED, "infeasible") if isinstance(error, InfeasibleError) else (NOT_CONVERGED, "not converged")
+        )
+        title = f"{os.path.basename(args.grid)}: {reason}, so only the steps before are shown"
+    if args.out is not None:
+        _write(net, args, console, title, inputs)
+    return code
+
+
+def _write(
+    net: pandapowerNet, args: argparse.Namespace, console: Console, title: str | None, inputs: list[str]
+) -> None:
+    if not records(net):
+        console.warning(f"There are no results, so {args.out} was not written.")
+        return
+    title = title or net.name or os.path.basename(args.grid)
+    write_report(net, args.out, title=title, overwrite=args.overwrite, inputs=inputs)
+    console.say(f"\nWrote {args.out}")

@@ -1,5 +1,6 @@
 """The report as one web page, without scripts and without anything to fetch."""
 
+import base64
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_congestion.files.report_content import CONVENTIONS, Report, assumptions
-from pp_congestion.files.report_views import VIEWS, View, figures
+from pp_congestion.files.report_views import VIEWS, Picture, View, figures
 from pp_congestion.study.records import Record
 from pp_congestion.study.summary import amount, counted
 
@@ -62,7 +63,7 @@ def render(report: Report) -> bytes:
     parts += ["<nav><p>", *(f'<a href="#{escape(key)}">{escape(text)}</a>' for key, text in links), "</p></nav>"]
     for study, record in studies.items():
         parts += [f'<h2 id="{escape(study)}">{escape(record.title)}</h2>', _facts(record.lines)]
-        parts += [f'<img alt="{escape(alt)}" src="data:image/png;base64,{png}">' for alt, png in figures(report, study)]
+        parts += map(_image, figures(report, study))
         parts.append(_tables(report, record.tables))
     if report.shared_tables:
         parts += ["<h2>Outages and supply</h2>", _tables(report, report.shared_tables)]
@@ -91,6 +92,13 @@ def _verdict(study: str, record: Record) -> str:
         f'<div class="box {"secure" if record.secure else "insecure"}"><b>{escape(subject)}: {escape(verdict)}</b>'
         f" ({scope})<br>{escape(' '.join(detail))}</div>"
     )
+
+
+def _image(picture: Picture) -> str:
+    if not picture.png:
+        return f'<p class="small">{escape(picture.description)}</p>'
+    source = f"data:image/png;base64,{base64.b64encode(picture.png).decode()}"
+    return f'<img alt="{escape(picture.description)}" width="{picture.width_px}" src="{source}">'
 
 
 def _bullets(texts: Iterable[str]) -> str:

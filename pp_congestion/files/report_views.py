@@ -1,10 +1,14 @@
 """Which rows, columns and plots the web page shows for each study. Other tables appear folded, as they are."""
 
+import io
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
+from pp_congestion.errors import InputError, warn
 from pp_congestion.files.report_content import Report
 
 
@@ -28,6 +32,15 @@ class View:
         return table.drop(columns=[*self.hidden, *zero], errors="ignore")
 
 
+@dataclass(frozen=True)
+class Picture:
+    """A plot for the page. Without a PNG, the description says why there is none."""
+
+    description: str
+    png: bytes
+    width_px: int
+
+
 _LEVEL = ("level_of_overloading_percent",)
 VIEWS = {
     "res_congestion": View("Overloads", hidden=_LEVEL),
@@ -48,12 +61,37 @@ VIEWS = {
     "res_allocation_detail": View(order="cost"),
     "res_allocation_range": View("Range of the bills per hour", "range"),
     "res_outage": View(
-        "Outages that split the grid or were not solved", "lost_load_mw", lambda table: table.status != "screened"
+        "Outages that split the grid or were not solved",
+        "lost_load_mw",
+        lambda table: ~table.status.isin(["screened", "inactive"]),
     ),
     "res_unsupplied": View("Unsupplied units", "p_mw"),
 }
 
 
-def figures(report: Report, study: str) -> Iterator[tuple[str, str]]:
-    """The description and the base64 PNG of each plot of a study."""
-    yield from ()
+_PLOTS = {
+    "congestion": [("plot_congestion", "Map of the loading as scheduled")],
+    "redispatch": [("plot_redispatch", "Maps of the loading before and after the redispatch, with the units moved")],
+    "allocation": [("plot_bills", "The largest bills")],
+    "slack_comparison": [("plot_bill_ranges", "The range of the bills over the slacks")],
+}
+DPI = 130
+
+
+def figures(report: Report, study: str) -> Iterator[Picture]:
+    """The plots of a study. They are drawn without pyplot, so no window opens and no notebook shows them."""
+    from pp_congestion import plotting
+    from pp_congestion.plotting.style import detached_figures
+
+    for name, description in _PLOTS.get(study, ()):
+        buffer = io.BytesIO()
+        try:
+            with detached_figures(), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show every name in full
+                figure = np.ravel(getattr(plotting, name)(report.net))[0].figure
+                figure.savefig(buffer, format="png", dpi=DPI, metadata={"Software": None})
+        except InputError as error:
+            warn(f"The report has no plot for {report.studies[study].title}: {error}")
+            yield Picture(f"No plot: {error}", b"", 0)
+        else:
+            yield Picture(description, buffer.getvalue(), round(90 * figure.get_figwidth()))

@@ -1,0 +1,111 @@
+"""What all plots share: colours that colour-blind readers can tell apart, new axes, and labels."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+from pandapower import pandapowerNet
+
+from pp_congestion.errors import InputError
+from pp_congestion.grid.model import table_of
+
+# The palette of M. Okabe and K. Ito, "Color Universal Design".
+BLUE, ORANGE, GREEN, PURPLE, SKY, RED, YELLOW = PALETTE = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#cc79a7",
+    "#56b4e9",
+    "#d55e00",
+    "#f0e442",
+)
+LIGHT, GREY, DARK = "#c4c4c4", "#808080", "#222222"
+MARKERS = "os^Dv"
+CHART_INCHES = (7.5, 4.2)
+MAP_INCHES = (8.0, 7.0)
+_MAX_NAME = 22
+_detached = ContextVar("detached", default=False)
+
+
+@contextmanager
+def detached_figures() -> Iterator[None]:
+    """Within this, new figures have the default style, and pyplot knows nothing of them."""
+    token = _detached.set(True)
+    try:
+        with matplotlib.style.context("default"):
+            yield
+    finally:
+        _detached.reset(token)
+
+
+def new_figure(inches: tuple[float, float]) -> Figure:
+    """A figure that makes room for its legends."""
+    if _detached.get():
+        return Figure(figsize=inches, layout="constrained")
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=inches, layout="constrained")
+
+
+def own_axes(ax: Axes | None, inches: tuple[float, float] = CHART_INCHES) -> Axes:
+    """The user's axes, or those of a new figure."""
+    if ax is None:
+        return new_figure(inches).subplots()
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
+    return ax
+
+
+def finish_chart(ax: Axes, title: str, x: str, y: str, *, values: str = "y") -> Axes:
+    """Add the title and the axis labels, and grid lines and thousands separators on the axis of ``values``."""
+    ax.set_title(title, loc="left")
+    ax.set(xlabel=x, ylabel=y, axisbelow=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    axis = ax.xaxis if values == "x" else ax.yaxis
+    axis.grid(True, color="#e6e6e6")
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(value, 9) + 0.0:,.10g}"))
+    return ax
+
+
+def legend_below(ax: Axes, handles: Iterable[Any] | None = None, *, columns: int = 4, drop_pt: float = 36) -> None:
+    """Put the legend under the axes, where it hides nothing."""
+    shown = ax.get_legend_handles_labels()[0] if handles is None else list(handles)
+    size = 9
+    ax.legend(
+        handles=shown,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        borderaxespad=drop_pt / size,
+        ncols=columns,
+        frameon=False,
+        fontsize=size,
+        columnspacing=1.4,
+    )
+
+
+def literal(text: Any) -> str:
+    """A user's text for a plot: on one line, shortened, and never read as a formula."""
+    plain = " ".join("".join(c if c.isprintable() else " " for c in str(text)).split())
+    return (plain if len(plain) <= _MAX_NAME else plain[: _MAX_NAME - 1] + "…").replace("$", r"\$")
+
+
+def element_labels(net: pandapowerNet, types: Iterable[str], elements: Iterable[int]) -> list[str]:
+    """``load 3``, or ``load 3 (Steelworks)`` if it has a name."""
+    found = []
+    for et, element in zip(types, elements, strict=True):
+        table = net[table_of(et)]
+        name = table["name"].get(element) if "name" in table else None
+        found.append(f"{et} {element}" + ("" if pd.isna(name) or name == "" else f" ({literal(name)})"))
+    return found
+
+
+def largest(values: Any, count: int) -> np.ndarray:
+    """The positions of the ``count`` largest values, the largest first."""
+    return np.argsort(-np.asarray(values, float), kind="stable")[:count]

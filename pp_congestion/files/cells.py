@@ -21,7 +21,7 @@ _NUMBER = {
     for mark, group in (".,", ",.")
 }
 _CURRENCY = re.compile(r"^(?:[€$£]|EUR|USD|GBP) ?|(?<=^-)[€$£]| ?(?:[€$£]|EUR|USD|GBP)$")
-_PUNCTUATION = str.maketrans("\u2212\u2013\u2019", "--'")
+_TO_ASCII = str.maketrans("\u2212\u2013\u2019", "--'") | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 
 
 class CellError(Exception):
@@ -54,7 +54,7 @@ def as_text(cell: Any) -> str:
     """The cell without outer spaces and invisible characters; ``""`` if empty, and ``"3"`` for 3.0."""
     if isinstance(cell, str):
         if not cell.isascii():
-            cell = unicodedata.normalize("NFC", re.sub("[\u200b-\u200f\ufeff]", "", cell))
+            cell = unicodedata.normalize("NFC", re.sub("[\u200b\u200e\u200f\ufeff]", "", cell))
         return " ".join(cell.split())
     if cell is None or cell is pd.NA or cell != cell:
         return ""
@@ -74,7 +74,12 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
 
 
 def _bare(text: str) -> str:
-    return _CURRENCY.sub("", text.translate(_PUNCTUATION)).removeprefix("'")
+    """A number without its currency, and with ``-`` in front for an accountant's ``(5)`` and ``5-``."""
+    text = text.translate(_TO_ASCII).removeprefix("'")
+    if text[:1] + text[-1:] == "()":
+        text = "-" + text[1:-1]
+    text = _CURRENCY.sub("", text)
+    return "-" + text[:-1] if text.endswith("-") else text
 
 
 def _number(text: str, mark: str) -> float:
@@ -103,7 +108,10 @@ def _parse_texts(texts: np.ndarray, decimal: str | None, likely: str | None) -> 
     filled = np.array([text.lower() not in _NO_VALUE for text in bare], dtype=bool)[codes]
     point, comma = (np.array([_number(text, mark) for text in bare])[codes] for mark in ".,")
     no_point, no_comma = filled & np.isnan(point), filled & np.isnan(comma)
-    refuse_cells(no_point & no_comma, texts, "is not a number")
+    unreadable = no_point & no_comma
+    if unreadable.any() and texts[unreadable][0].startswith("="):
+        refuse_cells(unreadable, texts, "is a formula without a result; open the file in a spreadsheet and save it")
+    refuse_cells(unreadable, texts, "is not a number")
     if decimal:
         refuse_cells(no_point if decimal == "." else no_comma, texts, f"is not a number with decimal={decimal!r}")
         return point if decimal == "." else comma

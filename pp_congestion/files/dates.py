@@ -27,6 +27,7 @@ _STAMP = re.compile(
     rf" ?\(?({'|'.join(_ZONES)})?(?:([+-])(\d\d?):?(\d\d)?)?\)?)?"
     r"(?: [-\u2013] \d.*)?"  # an interval counts by its start
 )
+_FIXED, _USUAL, _EITHER, _UNKNOWN = range(4)  # the order in 2024-02-01, 01.02.2024, 01/02/2024 and 01-02-24
 _ADVICE = "give the time zone, such as timezone='Europe/Berlin', or write the times with their UTC offset"
 
 
@@ -40,7 +41,7 @@ def check_timezone(timezone: Any) -> None:
 
 def date_text(cell: Any) -> str:
     """A cell of a date or time column as text. A spreadsheet's times are fractions of a day, so they are rounded."""
-    if isinstance(cell, datetime.datetime):
+    if isinstance(cell, datetime.datetime) and cell is not pd.NaT:
         return (cell + datetime.timedelta(milliseconds=500)).replace(microsecond=0).isoformat(" ")
     if isinstance(cell, datetime.timedelta):
         return "{}:{:02}".format(*divmod(round(cell.total_seconds() / 60), 60))
@@ -49,13 +50,16 @@ def date_text(cell: Any) -> str:
 
 def parse_dates(texts: np.ndarray, dayfirst: bool | None, timezone: str | None) -> pd.DatetimeIndex:
     """The instants: in ``timezone`` if given, else in UTC if they carry offsets, else without a zone."""
-    refuse_cells(texts == "", texts, "is empty, but must be a date")
     codes, distinct = pd.factorize(texts)
-    year, first, second, seconds, offset, open_order = np.array([_split(text.lower()) for text in distinct])[codes].T
+    year, first, second, seconds, offset, order = np.array([_split(text.lower()) for text in distinct])[codes].T
+    if np.isnan(year[0]) and re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", texts[0]):
+        refuse_cells(np.isnan(year), texts, "is a spreadsheet's number for a date; format these cells as dates")
     refuse_cells(np.isnan(year), texts, "is not a date such as 2024-01-31 13:45")
     as_day, as_month = _days(year, second, first), _days(year, first, second)
     if dayfirst is None:
-        as_month = as_month.where(open_order == 1, as_day)
+        advice = "may start with the year; write it with four digits, or say dayfirst=True or dayfirst=False"
+        refuse_cells(order == _UNKNOWN, texts, advice)
+        as_month = as_month.where(order == _EITHER, as_day)
         refuse_cells(as_day.isna() & as_month.isna(), texts, "is not a day of the calendar")
         if as_day.hasnans and as_month.hasnans:
             other = texts[as_month.isna()][0]
@@ -65,25 +69,24 @@ def parse_dates(texts: np.ndarray, dayfirst: bool | None, timezone: str | None) 
             refuse_cells(as_day != as_month, texts, advice)
         days = as_month if as_day.hasnans else as_day
     else:
-        days = as_day if dayfirst else as_month.where(open_order > 0, as_day)
+        days = as_day if dayfirst else as_month.where(order != _FIXED, as_day)
         refuse_cells(days.isna(), texts, f"is not a day of the calendar with dayfirst={dayfirst}")
     local = days + pd.to_timedelta(np.round(seconds * 1000), unit="ms")
     if np.isnan(offset).all():
         return local if timezone is None else _localise(local, texts, timezone)
     refuse_cells(np.isnan(offset), texts, "has no UTC offset, but other rows have one")
+    odd = (np.abs(offset) > 14 * 60) | (np.abs(offset) % 60 == 15) | (len(np.unique(offset[offset < 0])) > 2)
+    refuse_cells(odd, texts, "ends in a UTC offset or in the end of an interval; write an interval as 10:00 - 11:00")
     return (local - pd.to_timedelta(offset, unit="min")).tz_localize("UTC").tz_convert(timezone or "UTC")
 
 
 def _split(text: str) -> tuple[float, ...]:
-    """Year, day, month, seconds since midnight, UTC offset in minutes, and whether day and month may be swapped.
-
-    The last is 0 for never, 1 for yes, and 2 for only if the user says so: with dots the day comes first.
-    """
+    """Year, day, month, seconds since midnight, UTC offset in minutes, and how certain the order is."""
     unreadable = (np.nan,) * 6
     if not (match := _STAMP.fullmatch(text)):
         return unreadable
     y, m, d, a, separator, b, c, hour, minute, second, half, zone, sign, zone_hours, zone_minutes = match.groups()
-    open_order = 0
+    order = _FIXED
     if y is None:
         if a.isdigit() and len(a) == 4:
             y, m, d = a, b, c
@@ -91,7 +94,8 @@ def _split(text: str) -> tuple[float, ...]:
             m, d, y = a, b, c
         else:
             d, m, y = a, b, c
-            open_order = 0 if b in _MONTHS else 2 if separator == "." else 1
+            if b not in _MONTHS:
+                order = _USUAL if separator == "." else _UNKNOWN if (separator, len(y)) == ("-", 2) else _EITHER
     m = str(_MONTHS.get(m, m))
     if not (y + m + d).isdecimal() or len(y) not in (2, 4):
         return unreadable
@@ -105,7 +109,7 @@ def _split(text: str) -> tuple[float, ...]:
     if sign:
         offset = int(sign + "1") * (60 * int(zone_hours) + int(zone_minutes or 0))
     year = int(y) if len(y) == 4 else int(y) + (2000 if int(y) < 69 else 1900)
-    return year, int(d), int(m), seconds, offset, open_order
+    return year, int(d), int(m), seconds, offset, order
 
 
 def _days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> pd.DatetimeIndex:

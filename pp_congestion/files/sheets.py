@@ -5,11 +5,12 @@ import io
 import itertools
 import re
 import warnings
+import zipfile
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,8 @@ MAX_WORKBOOK_CELLS = 20_000_000
 HEADER_WITHIN = 50
 _SAMPLE_CELLS = 50_000
 _DELIMITERS = "\t;,|"
+_UNITS = r"MW|(?:[A-Z]{3}|[€$£]) ?(?:/|per) ?MWh"
+_UNIT = re.compile(rf"(?i)[(\[] ?(?:{_UNITS}|EUR|USD|[€$£]) ?[)\]]$")
 
 
 @dataclass(frozen=True)
@@ -64,26 +67,27 @@ class Wanted:
         known = [len(set(map(self.name, row[:200])) - {None}) for row in rows]
         widths = [_width(row) for row in rows]
         usual = max(Counter(filter(None, widths)).items(), key=lambda item: item[::-1], default=(0, 0))[0]
-        if not self.required:
-            known = [count if width >= usual else 0 for count, width in zip(known, widths, strict=True)]
-        if any(known):
-            return int(np.argmax(known)), max(known)
-        return next((i for i, width in enumerate(widths) if width >= usual), 0), 0
+        wide = next((i for i, width in enumerate(widths) if width >= usual), 0)
+        if not self.required:  # a narrow "Date:" is a title, unless the data starts right below it
+            data_follows = as_text(next(iter(rows[wide]), None))[:1].isdigit()
+            known = [count if i >= wide - data_follows else 0 for i, count in enumerate(known)]
+        return (int(np.argmax(known)), max(known)) if any(known) else (wide, 0)
 
 
-_UNIT = re.compile(r"(?i)[(\[] ?(MW|UTC|(\w{3}|[€$£]) ?(/|per) ?MWh|EUR|USD|[€$£]) ?[)\]]$")
+def is_units_row(row: Iterable[Any]) -> bool:
+    """Whether a row only states our own units, as some do below the header."""
+    return all(re.fullmatch(rf"[(\[]?(?:{_UNITS}|Mvar|-)?[)\]]?", as_text(cell)) for cell in row)
 
 
 def _width(row: Sequence[Any]) -> int:
     return next((i for i in range(len(row), 0, -1) if as_text(row[i - 1])), 0)
 
 
-def _check_shape(rows: int, columns: int, most_cells: int) -> None:
-    for count, most, what in ((rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns")):
+def _check_shape(rows: int, columns: int, cells: int, most_cells: int) -> None:
+    limits = (rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns"), (cells, most_cells, "cells")
+    for count, most, what in limits:
         if count > most:
             raise InputError(f"more than the limit of {most:,} {what}")
-    if rows * columns > most_cells:
-        raise InputError(f"more than the limit of {most_cells:,} cells")
 
 
 def _mark(rows: Iterable[Sequence[Any]]) -> str | None:
@@ -96,11 +100,11 @@ def read_csv(path: Path, wanted: Wanted, encoding: str | None, decimal: str | No
     """Read delimited text. Known columns and the first stay text; pandas converts the others where it can."""
     text = read_text(path, encoding).rstrip("\n")
     lines = text.count("\n") + 1
-    _check_shape(lines, 1, MAX_CELLS)
+    _check_shape(lines, 0, 0, MAX_CELLS)
     delimiter, sample, at = _layout(text, wanted)
     header = [as_text(cell) for cell in sample[at]]
     width = max(map(len, sample[at:]))
-    _check_shape(lines, width, MAX_CELLS)
+    _check_shape(lines, width, lines * width, MAX_CELLS)
     if wanted.missing(header):
         return Sheet(header, at + 1, pd.DataFrame(), None)
     mark = decimal or _mark(sample[at + 1 :])
@@ -169,16 +173,36 @@ def read_xlsx(path: Path, wanted: Wanted, sheet: str | None) -> Sheet:
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which are not read
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         page, at = _choose_sheet(book.worksheets, wanted, sheet)
-        rows, width = [], 0
-        for number, row in enumerate(page.iter_rows(min_row=at + 1, values_only=True), at + 1):
-            _check_shape(number, 1, MAX_CELLS)
+        values = page.iter_rows(min_row=at + 1, values_only=True)
+        if _scan(file, page):
+            formulas = openpyxl.load_workbook(file, read_only=True)[page.title]
+            formulas.reset_dimensions()
+            values = map(_with_formulas, values, formulas.iter_rows(min_row=at + 1, values_only=True))
+        rows, width, seen = [], 0, 0
+        for number, row in enumerate(values, at + 1):
+            seen += len(row)
             if used := _width(row):
                 rows.append((number, row[:used]))
                 width = max(width, used)
-                _check_shape(len(rows), width, MAX_WORKBOOK_CELLS)
+            _check_shape(number, width, max(seen, len(rows) * width), MAX_WORKBOOK_CELLS)
     numbers, body = [number for number, _ in rows[1:]], [row for _, row in rows[1:]]
     cells = pd.DataFrame(body, index=numbers, dtype=object).infer_objects()
     return Sheet([as_text(cell) for cell in rows[0][1]], at + 1, cells, _mark(body), page.title)
+
+
+def _scan(file: BinaryIO, page: Any) -> bool:
+    """Refuse a sheet with too many cells before parsing it. True if it has formulas that no spreadsheet has run."""
+    cells, formulas = 0, False
+    with zipfile.ZipFile(file) as archive, archive.open(page._worksheet_path) as xml:
+        while chunk := xml.read(1 << 24):
+            cells, formulas = cells + chunk.count(b"<c "), formulas or b"</f>" in chunk
+            _check_shape(0, 0, cells, MAX_WORKBOOK_CELLS)
+        return formulas and b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+
+
+def _with_formulas(values: Sequence[Any], formulas: Sequence[Any]) -> list[Any]:
+    """Libraries save a formula with no result, or with 0. It is kept as text, which no number column accepts."""
+    return [value or formula for value, formula in zip(values, formulas, strict=True)]
 
 
 def _choose_sheet(pages: list[Any], wanted: Wanted, sheet: str | None) -> tuple[Any, int]:

@@ -16,7 +16,7 @@ from pp_congestion.errors import InputError, check_choice, shorten
 from pp_congestion.files import dates
 from pp_congestion.files.access import FilePath, as_path, check_size, reading
 from pp_congestion.files.cells import CellError, as_texts, find_elements, parse_numbers, plain, quote, refuse_cells
-from pp_congestion.files.sheets import Sheet, Wanted, read_csv, read_xlsx
+from pp_congestion.files.sheets import Sheet, Wanted, is_units_row, read_csv, read_xlsx
 
 Column = str | int
 _WORKBOOKS = (".xlsx", ".xlsm")
@@ -85,6 +85,8 @@ def _tidy(source: str, sheet: Sheet, wanted: Wanted) -> tuple[list[str], pd.Data
     filled = cells.notna().to_numpy()
     for i in np.flatnonzero(cells.dtypes == "O"):
         filled[:, i] = as_texts(cells[i]) != ""
+    if len(cells) and is_units_row(cells.iloc[0]):
+        filled[0] = False
     end = max((i + 1 for i, name in enumerate(names) if name), default=0)
     if (beyond := filled[:, end:].any(axis=1)).any():
         raise InputError(

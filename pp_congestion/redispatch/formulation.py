@@ -6,10 +6,13 @@ subject to  0 <= accepted <= the step's volume within its unit's range
             every branch keeps its limit               (added lazily by the engine)
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from pp_congestion.arrays import Floats
+from pp_congestion.grid.model import Units
 from pp_congestion.grid.setpoints import SetPoints, unit_set_points
 from pp_congestion.optimize.actions import Actions
 from pp_congestion.optimize.problem import Problem
@@ -41,6 +44,16 @@ class Formulation:
         self.taps = add_phase_shifters(study, bids, self.problem, actions)
         self.dclines = add_dclines(study, bids, self.problem, actions)
         self.effect = actions.finish(self.problem, cover_losses=cover_losses)
+
+    def reschedule(self, units: Units, steps: Steps, schedule_mw: Floats) -> None:
+        """Start from another operating point of the same grid, with the same ``Offers``' steps at that point.
+
+        Only bounds and costs of ``problem`` change, so an engine that holds it restarts warm.
+        """
+        self.grid, self.steps, self.schedule_mw = replace(self.grid, units=units), steps, schedule_mw
+        switched_on = (units.scaling != 0) | units.slack
+        self.volume = steps.volumes(schedule_mw, units.min_p_mw, units.max_p_mw) * switched_on[steps.owner]
+        self.problem.upper[self.accepted], self.problem.cost[self.accepted] = self.volume, steps.cost
 
     @property
     def has_remedies(self) -> bool:

@@ -1,6 +1,6 @@
 """Who may move, how far and at what price."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -50,10 +50,15 @@ class Steps(Columns):
         """The steps in merit order."""
         return self[np.lexsort((self.price, self.selection_price, self.direction, self.owner))]
 
-    @property
+    @cached_property
     def cost(self) -> Floats:
-        """The coefficient of each step in the objective."""
-        return self.selection_price + TIE_BREAK * (self.selection_price <= 0)
+        """The coefficient of each step in the objective. Of equal selection prices, the one paid less wins."""
+        cost = self.selection_price + TIE_BREAK * (self.selection_price <= 0)
+        apart = self.price != self.selection_price
+        if apart.any():
+            apart = np.isin(self.selection_price, self.selection_price[apart])
+            cost[apart] += TIE_BREAK * (self.price[apart] - self.price[apart].min())
+        return cost
 
     @cached_property
     def _later_steps(self) -> list[Ints]:
@@ -98,33 +103,73 @@ class Steps(Columns):
                 )
 
 
+class Offers:
+    """Who offers to move, found once. Their steps can then be priced at many schedules.
+
+    The owner and direction at each position of ``steps`` never change, so one problem serves them all.
+    """
+
+    def __init__(self, study: Study, bids: pd.DataFrame, shed_price: float | None) -> None:
+        self._study, self._shed_price = study, shed_price
+        units = study.grid.units
+        units.check_ranges()
+        bids = bids[~bids.et.isin(REMEDY_TYPES).values]
+        owner = units.find(bids.et.values, bids.element.values)
+        usable = np.append(units.movable, False)[owner]
+        if not usable.all():
+            names = shorten(
+                dict.fromkeys(f"{et} {i}" for et, i in zip(bids.et[~usable], bids.element[~usable], strict=True))
+            )
+            study.note(f"The bids of units that are out of service, unsupplied or scaled to 0 are not used: {names}.")
+
+        self._bid_labels = bids.index[usable]
+        self._bids = Steps.from_bids(bids[usable], owner[usable])
+        self._others = np.setdiff1d(np.flatnonzero(units.movable), owner)
+        self._poly = cost_rows(study.net, "poly_cost", units)[self._others]
+        self._columns, self._shedding = self._column_offers(), _shedding(study, shed_price)
+        self._explicit = len(bids) > 0 or any(map(len, self._columns))
+        self._known: tuple[Steps, str] | None = None
+
+    def reread(self, table: str) -> None:
+        """Take over prices and sizes that have changed in one of the net's tables. None may turn NaN or from it."""
+        net, self._known = self._study.net, None
+        if table == TABLE:
+            size, price, chosen = (numbers(net, TABLE, c)[self._bid_rows] for c in ("p_mw", "price", "selection_price"))
+            size, chosen = np.where(np.isnan(size), np.inf, size), np.where(np.isnan(chosen), price, chosen)
+            self._bids = replace(self._bids, size=size, price=price, selection_price=chosen)
+        elif table == "poly_cost":
+            self._columns = self._column_offers()
+        elif table == "load":
+            self._shedding = _shedding(self._study, self._shed_price)
+
+    def steps(self, schedule_mw: Floats) -> tuple[Steps, str]:
+        """The steps in merit order, and the rule that priced them."""
+        if self._known is not None:
+            return self._known
+        parts, rule = [self._bids, *self._columns], "bids"
+        if not self._explicit:
+            parts, rule = _implied_offers(self._study, schedule_mw)
+        steps = Steps.join([*parts, self._shedding]).ordered()
+        steps.refuse_cycling(self._study.grid.units)
+        if rule != "cost curves":  # only these prices follow the schedule
+            self._known = steps, rule
+        return steps, rule
+
+    @cached_property
+    def _bid_rows(self) -> Ints:
+        return self._study.net[TABLE].index.get_indexer(self._bid_labels)
+
+    def _column_offers(self) -> list[Steps]:
+        net, columns = self._study.net, {1: "redispatch_up_eur_per_mw", -1: "redispatch_down_eur_per_mw"}
+        return [Steps.unlimited(self._others, way, poly_column(net, self._poly, name)) for way, name in columns.items()]
+
+
 def unit_offers(study: Study, bids: pd.DataFrame, schedule_mw: Floats, shed_price: float | None) -> tuple[Steps, str]:
     """The steps of all units, owned by their positions in ``grid.units``, and the rule that priced them.
 
     The rule is the first that the net has of ``"bids"``, ``"cost curves"`` and ``"least MW"``.
     """
-    net, units = study.net, study.grid.units
-    units.check_ranges()
-    bids = bids[~bids.et.isin(REMEDY_TYPES).values]
-    owner = units.find(bids.et.values, bids.element.values)
-    usable = np.append(units.movable, False)[owner]
-    if not usable.all():
-        names = shorten(
-            dict.fromkeys(f"{et} {i}" for et, i in zip(bids.et[~usable], bids.element[~usable], strict=True))
-        )
-        study.note(f"The bids of units that are out of service, unsupplied or scaled to 0 are not used: {names}.")
-
-    others = np.setdiff1d(np.flatnonzero(units.movable), owner)
-    poly = cost_rows(net, "poly_cost", units)[others]
-    columns = {1: "redispatch_up_eur_per_mw", -1: "redispatch_down_eur_per_mw"}
-    parts = [Steps.from_bids(bids[usable], owner[usable])]
-    parts += [Steps.unlimited(others, way, poly_column(net, poly, column)) for way, column in columns.items()]
-    rule = "bids"
-    if not len(bids) and not any(map(len, parts)):
-        parts, rule = _implied_offers(study, schedule_mw)
-    steps = Steps.join([*parts, _shedding(study, shed_price)]).ordered()
-    steps.refuse_cycling(units)
-    return steps, rule
+    return Offers(study, bids, shed_price).steps(schedule_mw)
 
 
 def _implied_offers(study: Study, schedule_mw: Floats) -> tuple[list[Steps], str]:

@@ -1,0 +1,131 @@
+"""What all blocks of a series share: the job that goes to the workers, and the model that each builds from it."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_congestion.allocation.shares import Allocator, Rule
+from pp_congestion.arrays import Bools, Floats, Ints
+from pp_congestion.grid.columns import labels, numbers
+from pp_congestion.grid.model import Elements, Units
+from pp_congestion.grid.outages import OutageOption, Outages
+from pp_congestion.market.zonal import ZoneOption
+from pp_congestion.redispatch.bids import REMEDY_TYPES, TABLE, bid_table
+from pp_congestion.redispatch.formulation import Formulation
+from pp_congestion.redispatch.offers import Offers
+from pp_congestion.redispatch.options import Options
+from pp_congestion.series.profiles import Key, Profiles
+from pp_congestion.series.states import UNIT_KEYS, UnitStates
+from pp_congestion.study.context import Study
+
+_REACTIVE = ("q_mvar", "qs_mvar", "qz_mvar", "min_q_mvar", "max_q_mvar")
+_ROW_INPUTS = (("load", "shed_price"), *(("dcline", column) for column in ("p_mw", "min_p_mw", "max_p_mw")))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """The inputs but for the profiles; see ``run_redispatch_series``. ``net`` is the ``widest_net``."""
+
+    net: pandapowerNet
+    keys: tuple[Key, ...]
+    """The columns that have a profile."""
+    varying: tuple[Key, ...]
+    options: Options
+    outages: Outages
+    pricing: str | None
+    zones: ZoneOption
+    rule: Rule | None
+    ac_margin_percent: float
+    samples: int
+
+
+class QuietStudy(Study):
+    """A study that collects its warnings, so that the series issues each once and in the caller's process."""
+
+    def __init__(self, net: pandapowerNet, outages: OutageOption) -> None:
+        super().__init__(net, outages=outages)
+        self.warnings: list[str] = []
+
+    def note(self, text: str, *, warning: bool = False) -> None:
+        known = self.warnings if warning else self.notes
+        if text not in known:
+            known.append(text)
+
+
+class SeriesModel:
+    """The factorised grid and its offers. It is built once by each worker, and no block depends on another."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.price_keys = [key for key in job.keys if key[0] in (TABLE, "poly_cost") or key in _ROW_INPUTS]
+        """The profiles that are read from the net's tables, and so are written into ``study.net`` step by step."""
+        net = copy.copy(job.net)
+        for table in {table for table, _ in self.price_keys}:
+            net[table] = net[table].copy()
+        self.study = study = QuietStudy(net, job.outages)
+        self.bids = bid_table(net)
+        self.offers = Offers(study, self.bids, job.options.shed_price)
+        steps, self.price_rule = self.offers.steps(study.model.schedule_mw)
+        self.form = Formulation(study, steps, self.bids, study.model.schedule_mw)
+        self._priced = np.unique(steps.owner[(steps.price != 0) & ~steps.shed])
+
+        units, dclines, taps = study.grid.units, self.form.dclines.devices, self.form.taps.devices
+        self.movers = Elements.join([Elements(units.et, units.element), taps, dclines])
+        """The grid's units in their order, and then the remedies, as in ``Formulation.set_points``."""
+        self.mover_bus: Ints = np.r_[
+            units.bus,
+            labels(net, "trafo", "hv_bus")[net.trafo.index.get_indexer(taps.element)],
+            labels(net, "dcline", "from_bus")[net.dcline.index.get_indexer(dclines.element)],
+        ]
+        self.payers: Ints = Allocator(study, job.rule).payers if job.rule else np.arange(0)
+        self.grid_keys = [key for key in job.varying if self._changes_grid(key)]
+        """The profiles for which the net has to be read anew at every step."""
+        self.warm = not self.grid_keys and self._one_problem_serves()
+        """Whether congested steps differ only in bounds and costs of one problem."""
+
+    def study_at(self, units: Units, flow_mw: Floats, schedule_mw: Floats) -> QuietStudy:
+        """The study at another operating point, with the same factors."""
+        study = copy.copy(self.study)
+        study.model, study.screen = copy.copy(study.model), copy.copy(study.screen)
+        injection_mw = study.grid.injection_mw + study.grid.at_nodes(units.sign * (units.p_mw - study.grid.units.p_mw))
+        study.grid = study.model.grid = replace(study.grid, units=units, injection_mw=injection_mw)
+        study.model.flow_mw, study.model.schedule_mw, study.screen.model = flow_mw, schedule_mw, study.model
+        return study
+
+    def fresh_study(self, profiles: Profiles, step: int) -> QuietStudy:
+        """The study of one step, read from a net of its own. Its notes go to this model's."""
+        study = QuietStudy(profiles.net_at(self.job.net, step), self.job.outages)
+        study.notes, study.warnings = self.study.notes, self.study.warnings
+        return study
+
+    def needs_own_net(self, profiles: Profiles, states: UnitStates) -> Bools:
+        """The steps that, if congested, the one problem cannot stand for."""
+        bid_rows = [profiles.columns[key].rows for key in self.job.varying if key[0] == TABLE]
+        if not self.warm or any(self.job.net[TABLE].et.iloc[rows].isin(REMEDY_TYPES).any() for rows in bid_rows):
+            return np.ones(len(profiles), bool)
+        # Where every unit with a price is scaled to 0, another price rule takes over.
+        priced = self._priced
+        switched_on = (states.scaling[:, priced] != 0) | self.study.grid.units.slack[priced]
+        return ~switched_on.any(axis=1) & (len(priced) > 0)
+
+    def _changes_grid(self, key: Key) -> bool:
+        if (
+            self.job.outages.pickup == "capacity"
+            and key[0] in ("gen", "ext_grid")
+            and key[1] in ("max_p_mw", "scaling")
+        ):
+            return True
+        return not (key in UNIT_KEYS or key in self.price_keys or key[1] in _REACTIVE)
+
+    def _one_problem_serves(self) -> bool:
+        job, net, dclines = self.job, self.job.net, self.form.dclines.devices
+        if job.options.flow != "dc" or job.options.sensitivity != "ptdf" or not self.form.taps.linear:
+            return False
+        if job.rule is not None and job.rule.method == "zbus":
+            return False
+        if not len(dclines):
+            return True
+        unbounded = ~np.isfinite(numbers(net, "dcline", "max_p_mw")[net.dcline.index.get_indexer(dclines.element)])
+        return not (unbounded.any() or job.pricing or any(table == "dcline" for table, _ in job.varying))

@@ -1,0 +1,136 @@
+"""The results of a block of steps as flat arrays, which add up over blocks and fit in a checkpoint file."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pp_congestion.arrays import Bools, Floats, Ints, matrix
+from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError
+from pp_congestion.series.job import SeriesModel
+from pp_congestion.series.states import Loading
+
+Arrays: TypeAlias = dict[str, np.ndarray]
+"""Keys are ``step.*`` and ``sample.*`` (joined over blocks), ``sum.*``, ``max.*`` and ``text.*``."""
+
+STATUSES = ("uncongested", "redispatched", "infeasible", "not converged", "refused")
+UNCONGESTED, REDISPATCHED, INFEASIBLE, NOT_CONVERGED, REFUSED = range(len(STATUSES))
+MAX_NOTES = 10
+_PAID = ("cost", "up_mw", "down_mw", "curtailed_mw", "shed_mw")
+_LOADED = ("overload_before_mw", "overload_mw", "worst_loading_before_percent", "worst_loading_percent")
+_BY_BRANCH = ("congested", "overloaded", "binding", "overload_before_mw", "shadow_price")
+_BY_MOVER = ("scheduled_mw", "up_mw", "down_mw", "shed_mw", "cost", "allocated", "listed")
+
+
+class Ledger:
+    """Collects one block. Totals are sums over its steps, not yet weighted by their length."""
+
+    def __init__(self, model: SeriesModel, count: int) -> None:
+        self.model, movers, branches = model, model.movers, model.study.grid.branches
+        self.step: Arrays = {name: np.zeros(count) for name in _PAID}
+        self.step |= {name: np.full(count, np.nan) for name in (*_LOADED, "market_cost", "use")}
+        self.step |= {name: np.zeros(count, bool) for name in ("secure", "ac", "confirmed", "checked", "inflated")}
+        self.step |= {"status": np.zeros(count, np.int8)}
+        self.reasons: dict[int, str] = {}
+        self.sum: Arrays = {name: np.zeros(len(branches)) for name in _BY_BRANCH}
+        self.sum |= {name: np.zeros(len(movers)) for name in _BY_MOVER}
+        self.max: Arrays = {name: np.zeros(len(branches)) for name in ("loading_before", "loading")}
+        self.sample: Arrays = {name: np.arange(0) for name in ("position", "cost", "use", "priority")}
+        self._injects = np.where(movers.of_type("load", "storage"), -1.0, 1.0) * ~movers.of_type("dcline", "trafo")
+        self._curtails = movers.of_type("sgen")
+
+    def fail(self, step: int, error: CongestionError) -> None:
+        """Record why a step has no result."""
+        unsolved = NOT_CONVERGED if isinstance(error, ConvergenceError) else REFUSED
+        self.step["status"][step] = INFEASIBLE if isinstance(error, InfeasibleError) else unsolved
+        self.reasons[step] = str(error)
+
+    @property
+    def failed(self) -> Bools:
+        """Which steps have no result."""
+        return self.step["status"] >= INFEASIBLE
+
+    def add_loading(self, steps: Ints, before: Loading, after: Loading, branches: Any = slice(None)) -> None:
+        """Record the loading at some steps. ``branches`` are the model's positions of its columns."""
+        for loading, when, count in ((before, "_before", "congested"), (after, "", "overloaded")):
+            self.step[f"overload{when}_mw"][steps] = loading.overload_mw.sum(axis=1)
+            self.step[f"worst_loading{when}_percent"][steps] = loading.percent.max(1, initial=0, where=loading.use > 0)
+            self.sum[count][branches] += np.count_nonzero(loading.overload_mw, axis=0)
+            worst = self.max[f"loading{when}"]
+            worst[branches] = np.maximum(worst[branches], loading.percent.max(axis=0, initial=0))
+        self.sum["overload_before_mw"][branches] += before.overload_mw.sum(axis=0)
+        self.step["use"][steps] = before.use.max(axis=1, initial=0)
+        self.step["secure"][steps] = self.step["overload_mw"][steps] == 0
+
+    def add_moves(self, steps: Ints, delta_mw: Floats, cost: Floats, shed_mw: Floats) -> None:
+        """Record redispatched steps. The arrays have shape (steps, movers); ``delta_mw`` is in their own sign."""
+        injected_mw, down_mw = delta_mw * self._injects, np.maximum(-delta_mw, 0.0)
+        self.step["status"][steps] = REDISPATCHED
+        by_step = (cost, np.maximum(injected_mw, 0), np.maximum(-injected_mw, 0), down_mw * self._curtails, shed_mw)
+        for name, values in zip(_PAID, by_step, strict=True):
+            self.step[name][steps] = values.sum(axis=1)
+        by_mover = {"up_mw": np.maximum(delta_mw, 0.0), "down_mw": down_mw, "shed_mw": shed_mw, "cost": cost}
+        for name, values in by_mover.items():
+            self.sum[name] += values.sum(axis=0)
+
+    def add_prices(self, branches: Ints, shadow_price: Floats) -> None:
+        """Record the prices of limits on the branches, shape (steps, limits). A branch may have several limits."""
+        by_branch = matrix(1.0, branches, np.arange(len(branches)), (len(self.sum["binding"]), len(branches)))
+        summed = by_branch @ shadow_price.T
+        self.sum["shadow_price"] += summed.sum(axis=1)
+        self.sum["binding"] += np.count_nonzero(summed, axis=1)
+
+    def arrays(self, first: int) -> Arrays:
+        """Everything recorded, for a block that starts at position ``first`` of the series."""
+        self.step["secure"] &= ~self.failed
+        for name in _PAID:
+            self.step[name][self.failed] = np.nan
+        failed, study = np.flatnonzero(self.failed), self.model.study
+        texts = {
+            "reasons": [self.reasons[step] for step in failed.tolist()],
+            "notes": study.notes[:MAX_NOTES],
+            "warnings": study.warnings[:MAX_NOTES],
+        }
+        groups = {
+            "step": self.step,
+            "sum": self.sum,
+            "max": self.max,
+            "sample": self.sample | {"position": self.sample["position"] + first},
+            "text": {name: np.array(values, dtype=str) for name, values in texts.items()},
+        }
+        return {f"{group}.{name}": values for group, arrays in groups.items() for name, values in arrays.items()}
+
+
+def choose_samples(cost: Floats, use: Floats, priority: Floats, count: int) -> Ints:
+    """The steps for pandapower to confirm: the dearest, the uncongested one nearest to a limit, then by priority.
+
+    Uncongested steps have the cost NaN and come last. Choosing among the choices of all blocks gives the
+    same as choosing among all steps.
+    """
+    quiet = np.isnan(cost)
+    dearest = [] if quiet.all() else [np.nanargmax(cost)]
+    nearest = [np.where(quiet, use, -1.0).argmax()] if quiet.any() else []
+    others = np.argsort(quiet - priority, kind="stable")[:count]
+    return np.array(list(dict.fromkeys([*dearest, *nearest, *others]))[:count], dtype=np.int64)
+
+
+def add_up(blocks: Iterable[Arrays], samples: int) -> Arrays:
+    """The ledger of the whole series. Blocks are added in their order, so the sums are the same to the last bit."""
+    total: Arrays = {}
+    parts: dict[str, list[np.ndarray]] = {}
+    for block in blocks:
+        for key, values in block.items():
+            group = key.partition(".")[0]
+            if group == "step" or key == "text.reasons":
+                parts.setdefault(key, []).append(values.astype(object) if group == "text" else values)
+            elif key not in total:
+                total[key] = values
+            elif group == "text":
+                total[key] = np.array(list(dict.fromkeys([*total[key], *values]))[:MAX_NOTES], dtype=str)
+            elif group == "sample":
+                total[key] = np.concatenate([total[key], values])
+            else:
+                total[key] = (np.add if group == "sum" else np.maximum)(total[key], values)
+        kept = np.sort(choose_samples(total["sample.cost"], total["sample.use"], total["sample.priority"], samples))
+        total |= {key: values[kept] for key, values in total.items() if key.startswith("sample.")}
+    return total | {key: np.concatenate(values) for key, values in parts.items()}

@@ -1,0 +1,215 @@
+"""The result tables and the summary of a series."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from pp_congestion.errors import shorten
+from pp_congestion.grid.powerflow import FLOW_FUNCTIONS
+from pp_congestion.series.job import SeriesModel
+from pp_congestion.series.ledger import INFEASIBLE, REDISPATCHED, STATUSES, Arrays
+from pp_congestion.study.summary import Lines, Summary, amount, counted
+
+_STEP_COLUMNS = (
+    *("secure", "cost", "up_mw", "down_mw", "curtailed_mw", "shed_mw", "overload_before_mw", "overload_mw"),
+    *("worst_loading_before_percent", "worst_loading_percent"),
+)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SeriesSummary(Summary):
+    """What ``run_redispatch_series`` found. Steps that failed add nothing to costs and energies.
+
+    Attributes:
+        total_cost: what the operator pays over the period.
+        cost: the same per hour, as the mean of the steps that did not fail.
+        hours: the length of the period.
+        n_congested: the steps with an overload before the redispatch.
+        n_failed: the steps that are infeasible, did not converge or were refused.
+        n_insecure: the steps that failed or keep an overload.
+        up_mwh, down_mwh: by how much the injection is raised and lowered.
+        curtailed_mwh, shed_mwh: the parts of that which turn sgens down and shed load.
+        secure: every step is.
+        n_checked: the steps on which pandapower's flow was run; ``dearest_checked`` says if that one is among them.
+        confirmed: there are such steps, and it agrees in all of them.
+        bottlenecks: up to three branches as ``(et, element, reinforcement_value)``, the most valuable first.
+        n_resumed: the steps that were taken from the checkpoint.
+    """
+
+    title: ClassVar[str] = "Redispatch series"
+    total_cost: float
+    cost: float
+    hours: float
+    n_steps: int
+    n_congested: int
+    n_failed: int
+    n_insecure: int
+    up_mwh: float
+    down_mwh: float
+    curtailed_mwh: float
+    shed_mwh: float
+    secure: bool
+    confirmed: bool
+    n_checked: int
+    dearest_checked: bool
+    flow: str
+    pricing: str | None
+    price_rule: str
+    n_outages: int
+    bottlenecks: tuple[tuple[str, int, float], ...]
+    n_resumed: int
+
+    def lines(self) -> Lines:
+        period = f"{counted(self.n_steps, 'step')}, {amount(self.hours, 'h')}"
+        lines = [
+            ("period", period + (f", each after a {self.pricing} market" if self.pricing else "")),
+            ("congested", f"{counted(self.n_congested, 'step')} ({100 * self.n_congested / self.n_steps:.1f} %)"),
+            ("cost", f"{amount(self.total_cost)} in total, {amount(self.cost, 'per hour')} on average"),
+            ("moved", f"{amount(self.up_mwh, 'MWh')} up and {amount(self.down_mwh, 'MWh')} down"),
+        ]
+        energies = {"curtailed": self.curtailed_mwh, "load shed": self.shed_mwh}
+        lines += [(label, amount(value, "MWh")) for label, value in energies.items() if value]
+        if self.bottlenecks:
+            worth = (f"{et} {element}: {amount(value)}" for et, element, value in self.bottlenecks)
+            lines.append(("one more MW saves", "; ".join(worth)))
+        if self.n_failed:
+            lines.append(
+                ("failed", f"{counted(self.n_failed, 'step')}, not in the cost; see net.res_series_step.reason")
+            )
+        verdict = "secure in every step" if self.secure else f"NOT secure in {counted(self.n_insecure, 'step')}"
+        if self.n_outages:
+            verdict += f", with {counted(self.n_outages, 'outage')}"
+        lines += [("verdict", verdict), ("confirmation", self._confirmation())]
+        if self.n_resumed:
+            lines.append(("resumed", f"{counted(self.n_resumed, 'step')} from the checkpoint"))
+        return lines
+
+    def _confirmation(self) -> str:
+        function = FLOW_FUNCTIONS[self.flow]
+        if not self.n_checked:
+            return f"{function} has confirmed no step"
+        steps = f"{self.n_checked:,} of {counted(self.n_steps, 'step')}"
+        if not self.confirmed:
+            return f"{function} was run on {steps}, and does NOT agree in all"
+        return f"{function} confirms {steps}" + (", the dearest included" if self.dearest_checked else "")
+
+
+def result_tables(model: SeriesModel, steps: pd.Index, total: Arrays, step_hours: float) -> dict[str, pd.DataFrame]:
+    """The tables of the whole series, from its ledger."""
+    sums = {key.removeprefix("sum."): values * step_hours for key, values in total.items() if key.startswith("sum.")}
+    tables = {
+        "res_series_step": _step_table(model, steps, total),
+        "res_series_branch": _branch_table(model, sums, total),
+        "res_series_unit": _unit_table(model, sums),
+    }
+    if model.job.rule is not None:
+        cost, whole = sums["allocated"][model.payers], sums["cost"].sum()
+        columns = {"share": cost / whole if whole else np.zeros(len(cost)), "cost": cost}
+        tables["res_series_allocation"] = pd.DataFrame(model.study.grid.units.labels(model.payers) | columns)
+    return tables
+
+
+def _step_table(model: SeriesModel, steps: pd.Index, total: Arrays) -> pd.DataFrame:
+    columns: dict[str, Any] = {"step": np.arange(len(steps))}
+    if not isinstance(steps, pd.DatetimeIndex):
+        columns["step"] = steps.to_numpy(np.int64)
+    else:
+        columns["time"] = np.array([stamp.isoformat() for stamp in steps], dtype=object)
+    columns["status"] = np.array(STATUSES, dtype=object)[total["step.status"]]
+    columns |= {name: total[f"step.{name}"] for name in _STEP_COLUMNS}
+    if model.job.pricing is not None:
+        columns["market_cost"] = total["step.market_cost"]
+    reason = np.full(len(steps), None, dtype=object)
+    reason[total["step.status"] >= INFEASIBLE] = total["text.reasons"]
+    flow = np.array(["dc", "ac"], dtype=object)[total["step.ac"].astype(int)]
+    return pd.DataFrame(columns | {"flow": flow, "confirmed": total["step.confirmed"], "reason": reason})
+
+
+def _branch_table(model: SeriesModel, sums: Arrays, total: Arrays) -> pd.DataFrame:
+    branches = model.study.grid.branches
+    rated = np.isfinite(branches.rating_mw)
+    columns = {
+        "congested_hours": sums["congested"],
+        "overloaded_hours": sums["overloaded"],
+        "binding_hours": sums["binding"],
+        "worst_loading_before_percent": np.where(rated, total["max.loading_before"], np.nan),
+        "worst_loading_percent": np.where(rated, total["max.loading"], np.nan),
+        "overload_before_mwh": sums["overload_before_mw"],
+        "reinforcement_value": sums["shadow_price"],
+    }
+    return pd.DataFrame(branches.labels() | columns).iloc[branches.public].reset_index(drop=True)
+
+
+def _unit_table(model: SeriesModel, sums: Arrays) -> pd.DataFrame:
+    movers, units = model.movers, model.study.grid.units
+    listed = (sums["listed"] > 0) | (np.arange(len(movers)) >= len(units))
+    listed[np.r_[model.form.steps.owner, np.flatnonzero(units.slack)]] = True
+    columns = {
+        "bus": model.mover_bus,
+        "scheduled_mwh": np.where(movers.of_type("dcline", "trafo"), np.nan, sums["scheduled_mw"]),
+        "up_mwh": sums["up_mw"],
+        "down_mwh": sums["down_mw"],
+        "curtailed_mwh": sums["down_mw"] * movers.of_type("sgen"),
+        "shed_mwh": sums["shed_mw"],
+        "cost": sums["cost"],
+    }
+    return pd.DataFrame(movers.labels() | columns)[listed].reset_index(drop=True)
+
+
+def note_findings(model: SeriesModel, steps: pd.Index, total: Arrays) -> None:
+    """Add what the user should know about the whole run to the study's notes."""
+    study, status = model.study, total["step.status"]
+    for text in total["text.notes"].tolist():
+        study.note(text)
+    for text in total["text.warnings"].tolist():
+        study.note(text, warning=True)
+    if len(failed := np.flatnonzero(status >= INFEASIBLE)):
+        text = f"Step {shorten(steps[failed], 3)} failed. The first reason: {total['text.reasons'][0]}"
+        study.note(text, warning=True)
+    if inflated := int(total["step.inflated"].sum()):
+        study.note(
+            f"In {counted(inflated, 'step')} the payers' flows nearly cancel, which inflates their shares of the"
+            " cost. Try counterflows='ignore', or allocation='tracing'."
+        )
+    if model.job.options.flow == "ac" and (in_dc := int((~total["step.ac"] & (status < INFEASIBLE)).sum())):
+        margin = model.job.ac_margin_percent
+        study.note(f"{counted(in_dc, 'step')} stay over {margin:g} % below every limit in DC, and were judged in DC.")
+
+
+def summarise(
+    model: SeriesModel, total: Arrays, branches: pd.DataFrame, step_hours: float, n_resumed: int
+) -> SeriesSummary:
+    """The summary, with the study's notes as they are."""
+    status, cost, checked = total["step.status"], total["step.cost"], total["step.checked"]
+    solved, study = status < INFEASIBLE, model.study
+    dearest = branches[branches.reinforcement_value > 0].nlargest(3, "reinforcement_value")
+    sums: dict[str, Any] = {
+        f"{name}h": float(np.nansum(total[f"step.{name}"]) * step_hours)
+        for name in ("up_mw", "down_mw", "curtailed_mw", "shed_mw")
+    }
+    return SeriesSummary(
+        **sums,
+        total_cost=float(cost[solved].sum() * step_hours),
+        cost=float(cost[solved].mean()) if solved.any() else math.nan,
+        hours=len(status) * step_hours,
+        n_steps=len(status),
+        n_congested=int((total["step.overload_before_mw"] > 0).sum()),
+        n_failed=int((~solved).sum()),
+        n_insecure=int((~total["step.secure"]).sum()),
+        secure=bool(total["step.secure"].all()),
+        confirmed=bool(checked.any() and total["step.confirmed"][checked].all()),
+        n_checked=int(checked.sum()),
+        dearest_checked=bool(
+            (status == REDISPATCHED).any() and checked[np.where(status == REDISPATCHED, cost, -np.inf).argmax()]
+        ),
+        flow=model.job.options.flow,
+        pricing=model.job.pricing,
+        price_rule=model.price_rule,
+        n_outages=len(study.screen.screened),
+        bottlenecks=tuple(zip(dearest.et, dearest.element.tolist(), dearest.reinforcement_value.tolist(), strict=True)),
+        n_resumed=n_resumed,
+        notes=(*study.warnings, *study.notes),
+    )

@@ -1,0 +1,150 @@
+"""The units, flows and loadings of many steps at once. Arrays have one row for each step."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_congestion.arrays import Floats, Ints, matrix
+from pp_congestion.grid.model import UNIT_TYPES, Units
+from pp_congestion.grid.units import dcline_ends
+from pp_congestion.sensitivity.dc import BLOCK, DcModel
+from pp_congestion.sensitivity.screen import Screen, tolerance_mw
+from pp_congestion.series.profiles import Profiles
+from pp_congestion.study.check import Check
+
+UNIT_KEYS = frozenset(
+    {(et, column) for et in UNIT_TYPES for column in ("p_mw", "scaling", "min_p_mw", "max_p_mw")}
+    | {(et, column) for et in ("ward", "xward") for column in ("ps_mw", "pz_mw")}
+    | {("dcline", "p_mw")}
+)
+"""The profiles that ``unit_states`` reads."""
+
+
+@dataclass(frozen=True)
+class UnitStates:
+    """The columns of ``Units`` that differ from step to step."""
+
+    p_mw: Floats
+    min_p_mw: Floats
+    max_p_mw: Floats
+    scaling: Floats
+
+    def at(self, units: Units, step: int) -> Units:
+        """The units at one step."""
+        return replace(units, **{name: values[step] for name, values in vars(self).items()})
+
+
+def unit_states(net: pandapowerNet, units: Units, profiles: Profiles) -> UnitStates:
+    """What ``read_units`` gives at each step, for the ``units`` of the net."""
+    columns = (units.p_mw, units.min_p_mw, units.max_p_mw, units.scaling)
+    p_mw, lowest, highest, scaling = (np.tile(values, (len(profiles), 1)) for values in columns)
+    for table in {table for table, _ in UNIT_KEYS & profiles.columns.keys()}:
+
+        def read(column: str, et: str = table, default: float = np.nan, table: str = table) -> Floats:
+            rows = net[table].index.get_indexer(units.element[units.et == et])
+            return profiles.read(net, table, column, default)[:, rows]
+
+        own = np.flatnonzero(units.et == table)
+        if table == "dcline":
+            for end, et in enumerate(("dcline_from", "dcline_to")):
+                p_mw[:, units.et == et] = dcline_ends(*(read(c, et) for c in ("p_mw", "loss_percent", "loss_mw")))[end]
+        elif table in ("ward", "xward"):
+            p_mw[:, own] = read("ps_mw") + read("pz_mw")
+        else:
+            scaling[:, own] = factor = read("scaling", default=1.0)
+            p_mw[:, own] = power = np.zeros(factor.shape) if table == "ext_grid" else read("p_mw") * factor
+            highest[:, own] = most = read("max_p_mw", default=np.inf)
+            lowest[:, own] = lowest_output(read("min_p_mw"), power, most, units.slack[own] | (table == "storage"))
+    return UnitStates(p_mw, lowest, highest, scaling)
+
+
+def lowest_output(min_p_mw: Floats, p_mw: Floats, max_p_mw: Floats, two_way: np.ndarray) -> Floats:
+    """``min_p_mw`` with NaN filled in: a generator stops at 0, and a load does not start to feed in."""
+    floor = np.where(two_way, -np.inf, np.minimum(np.minimum(p_mw, max_p_mw), 0.0))
+    return np.where(np.isnan(min_p_mw), floor, min_p_mw)
+
+
+def dc_states(model: DcModel, p_mw: Floats) -> tuple[Floats, Floats]:
+    """The flows, and the schedule with what the slacks give, when the units are set to ``p_mw``."""
+    grid, units = model.grid, model.grid.units
+    change_mw = p_mw - units.p_mw
+    injection_mw = matrix(units.sign, units.node, np.arange(len(units)), (grid.n_nodes, len(units))) @ change_mw.T
+    flow_mw = np.empty((len(p_mw), len(grid.branches)))
+    for start in range(0, len(p_mw), BLOCK):
+        flow_mw[start : start + BLOCK] = model.flow_mw + model.flow_change(injection_mw[:, start : start + BLOCK]).T
+    taken_mw = model.slack_split @ (model.slack_shares @ injection_mw)
+    return flow_mw, np.where(units.slack, model.schedule_mw + change_mw - taken_mw.T, p_mw)
+
+
+class Loading(NamedTuple):
+    """Shape (steps, branches)."""
+
+    percent: Floats
+    """The highest loading, intact or after an outage; 0 for a branch without a rating."""
+    overload_mw: Floats
+    """The overload in the intact grid plus that after the worst outage, as ``run_redispatch`` counts them."""
+    use: Floats
+    """The highest flow as a fraction of its limit."""
+
+    def rows(self, steps: Ints) -> "Loading":
+        """The loading at some of the steps."""
+        return Loading(*(values[steps] for values in self))
+
+
+def dc_loading(screen: Screen, flow_mw: Floats, injection_mw: Floats) -> Loading:
+    """How the flows load the branches. ``injection_mw`` is that of each unit."""
+    branches, size_mw = screen.model.grid.branches, np.abs(flow_mw)
+    states = [_state(size_mw, branches.rating_mw, branches.limit_mw)]
+    return _joined(states + _after_outages(screen, flow_mw, injection_mw, screen.screened))
+
+
+def checked_loading(check: Check) -> Loading:
+    """The same for one step, from pandapower's flows wherever the check has run them."""
+    flows = {-1: check.intact, **check.after}
+    states = [_state(np.abs(f.load_mw)[None], f.rating_mw, f.limit_mw(k >= 0)) for k, f in flows.items()]
+    if len(rest := np.setdiff1d(np.flatnonzero(check.outages.screened), list(check.after))):
+        flow_mw, injection_mw = check.dc_state
+        states += _after_outages(check.screen, flow_mw[None], injection_mw[None], rest)
+    return _joined(states)
+
+
+def _state(size_mw: Floats, rating_mw: Floats, limit_mw: Floats) -> Loading:
+    over_mw = size_mw - limit_mw
+    over_mw[over_mw <= tolerance_mw(limit_mw)] = 0.0
+    return Loading(size_mw * (100 / rating_mw), over_mw, size_mw / limit_mw)
+
+
+def _joined(states: list[Loading]) -> Loading:
+    """The first state is the intact grid."""
+    intact, *after = states
+    if not after:
+        return intact
+    percent, overload_mw, use = (np.max(values, axis=0) for values in zip(*after, strict=True))
+    return Loading(np.maximum(intact.percent, percent), intact.overload_mw + overload_mw, np.maximum(intact.use, use))
+
+
+def _after_outages(screen: Screen, flow_mw: Floats, injection_mw: Floats, outages: Ints) -> list[Loading]:
+    """One state with each branch's worst case, or none without outages."""
+    if not len(outages):
+        return []
+    branches, tripped = screen.model.grid.branches, screen.outages.branch
+    single = outages[tripped[outages] >= 0]
+    worst_mw, after_mw = np.zeros(flow_mw.shape), np.empty(flow_mw.shape)
+    for start in range(0, len(single), BLOCK):
+        block = single[start : start + BLOCK]
+        for factors, branch in zip(screen.lodf(block).T.copy(), tripped[block], strict=True):
+            np.multiply(flow_mw[:, branch, None], factors, out=after_mw)
+            after_mw += flow_mw
+            np.maximum(worst_mw, np.abs(after_mw, out=after_mw), out=worst_mw)
+    worst = _state(worst_mw, branches.rating_mw, branches.limit_nminus1_mw)
+    for outage in outages[tripped[outages] < 0].tolist():
+        trip, response = screen.outages.trips[outage], screen.response(outage)
+        after_mw = response.keep * flow_mw + flow_mw[:, trip.branches] @ response.by_branch.T
+        after_mw += injection_mw[:, trip.units] @ response.by_unit.T
+        own = _state(
+            np.abs(after_mw), branches.rating_mw * response.rating, branches.limit_nminus1_mw * response.rating
+        )
+        worst = Loading(*map(np.maximum, worst, own))
+    return [worst]

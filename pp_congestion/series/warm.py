@@ -1,0 +1,160 @@
+"""Redispatch the congested steps of a block on one problem, each from the basis of the one before.
+
+The engine solves the worst steps first, and so finds the limits that matter. The other steps are solved with just
+those rows, and their flows are checked together. A step that passes is optimal, as it is the optimum of a
+relaxation. The few that do not go back to the engine.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_congestion.arrays import Bools, Columns, Floats, Ints, sum_by
+from pp_congestion.errors import CongestionError
+from pp_congestion.optimize.actions import DcEffect, add_balance
+from pp_congestion.optimize.engine import ZERO_PRICE, Engine, Infeasible
+from pp_congestion.optimize.limits import FlowLimits
+from pp_congestion.optimize.lp import HUGE, LinearSolver
+from pp_congestion.redispatch.solve import ADVICE
+from pp_congestion.series.job import SeriesModel
+from pp_congestion.series.profiles import Profiles
+from pp_congestion.series.states import Loading, UnitStates, dc_loading
+
+FIRST_STEPS = 3
+"""The steps that the engine solves before the others are tried with its rows."""
+
+
+@dataclass(frozen=True)
+class Dispatches(Columns):
+    """Redispatched steps, one row each. ``delta_mw``, ``cost`` and ``shed_mw`` follow the model's ``movers``."""
+
+    step: Ints
+    x: Floats
+    delta_mw: Floats
+    cost: Floats
+    shed_mw: Floats
+    shadow_price: Floats
+    """One column for each of the solver's ``limits.watched``."""
+
+
+class WarmSolver:
+    """The engine of one block. It starts cold, so that the block's results depend on no other block."""
+
+    def __init__(
+        self, model: SeriesModel, profiles: Profiles, states: UnitStates, flow_mw: Floats, schedule_mw: Floats
+    ) -> None:
+        self.model, self.profiles, self.states = model, profiles, states
+        self.study, self.form, self.units = model.study, model.form, model.study.grid.units
+        self.flow_mw, self.schedule_mw, self.injection_mw = flow_mw, schedule_mw, self.units.sign * schedule_mw
+        self.errors: dict[int, CongestionError] = {}
+        self.problem = self.form.problem.copy()
+        add_balance(self.problem, self.study.model, self.form.effect)
+        self._own_variables, self._own_rows = self.problem.n_variables, self.problem.n_rows
+        self.limits = FlowLimits(self.study.screen, self.form.effect)
+        self._engine = Engine(self.problem, [self.limits], overload_price=model.job.options.overload_price)
+        self._linear = LinearSolver()
+        self._effect = DcEffect(self.study.grid, self.form.effect)
+        self._price_keys = [key for key in model.price_keys if key in model.job.varying]
+        self._found: dict[int, tuple[Floats, ...]] = {}
+
+    def solve(self, steps: Ints, before: Loading, tick: Callable[[], object]) -> Dispatches:
+        """The cheapest redispatch of each step. For those without one, ``errors`` has that of ``run_redispatch``."""
+        count = FIRST_STEPS
+        while len(steps):
+            worst_first = steps[np.argsort(-before.overload_mw[steps].sum(axis=1), kind="stable")]
+            first = steps if self.problem.integer.any() else worst_first[:count]
+            for step in first.tolist():
+                self._solve_by_engine(step)
+                tick()
+            steps = np.setdiff1d(steps, first)
+            steps = steps[~self._solve_with_known_rows(steps, tick)]
+            count *= 4
+        return self._dispatches(np.array(sorted(self._found), dtype=np.int64))
+
+    def move_to(self, step: int) -> None:
+        """Give the formulation and the problem this step's schedule, ranges and prices."""
+        form = self.form
+        if self._price_keys:
+            self.profiles.write(self.study.net, step, self._price_keys)
+            for table in {table for table, _ in self._price_keys}:
+                self.model.offers.reread(table)
+        offers, _ = self.model.offers.steps(self.schedule_mw[step])
+        form.reschedule(self.states.at(self.units, step), offers, self.schedule_mw[step])
+        self.problem.upper[form.accepted], self.problem.cost[form.accepted] = form.volume, offers.cost
+
+    def after(self, steps: Ints, x: Floats) -> tuple[Floats, Floats]:
+        """The flows and the units' injections of the steps, each at its row of ``x``."""
+        own = x[:, self.form.effect.variables].T
+        flow_mw = self.flow_mw[steps] + self._effect.flow_change(self.study.model, own).T
+        return flow_mw, self.injection_mw[steps] + (self.form.effect.unit @ own).T
+
+    def excess_mw(self, steps: Ints) -> Floats:
+        """By how much each step's schedule passes each watched limit."""
+        limits, mix = self.limits, self.study.screen.mix(self.limits.watched)
+        change_mw = mix.branches @ (self.flow_mw[steps] - limits.flow_mw).T
+        change_mw += mix.units @ (self.injection_mw[steps] - limits.unit_injection_mw).T
+        return limits.excess_mw() + limits.watched.side * change_mw.T
+
+    def _solve_by_engine(self, step: int) -> None:
+        limits = self.limits
+        limits.flow_mw, limits.unit_injection_mw = self.flow_mw[step], self.injection_mw[step]
+        try:
+            self.move_to(step)
+            solution = self._engine.solve()
+        except Infeasible as failure:
+            self.errors[step] = self.study.diagnose(failure, limits, what="redispatch", advice=ADVICE)  # type: ignore[assignment]
+        except CongestionError as error:
+            self.errors[step] = error.with_traceback(None)
+        else:
+            binding = solution.binding[0]
+            self._keep(step, solution.x, binding.shadow_price @ (binding.keys[:, None] == limits.watched.keys))
+
+    def _solve_with_known_rows(self, steps: Ints, tick: Callable[[], object]) -> Bools:
+        """Returns which of the steps that has settled."""
+        allowed_mw = np.full(len(steps), np.nan)
+        if not len(steps):
+            return allowed_mw > 0
+        for row, (step, excess_mw) in enumerate(zip(steps.tolist(), self.excess_mw(steps), strict=True)):
+            self.problem.row_upper[self._own_rows :] = -excess_mw
+            try:
+                self.move_to(step)
+                optimum = self._linear.solve(self.problem)
+            except CongestionError:
+                continue
+            if optimum is not None and np.abs(optimum.x).max(initial=0) < 0.99 * HUGE:
+                self._keep(step, optimum.x[: self._own_variables], -optimum.duals[self._own_rows :])
+                allowed_mw[row] = optimum.x[self._own_variables :].sum()
+        settled = ~np.isnan(allowed_mw)
+        x = np.array([self._found[step][0] for step in steps[settled].tolist()]).reshape(-1, self._own_variables)
+        left_mw = dc_loading(self.study.screen, *self.after(steps[settled], x)).overload_mw.sum(axis=1)
+        settled[settled] = left_mw <= allowed_mw[settled] + 1e-7
+        for step in steps[~settled].tolist():
+            self._found.pop(step, None)
+        for _ in range(int(settled.sum())):
+            tick()
+        return settled
+
+    def _keep(self, step: int, x: Floats, shadow_price: Floats) -> None:
+        """Settle the step that the formulation is at."""
+        form, offers, count = self.form, self.form.steps, len(self.units)
+        delta_mw = form.move_mw(x)
+        accepted = form.settle(delta_mw)
+        cost, shed_mw = (sum_by(offers.owner, accepted * each, count) for each in (offers.price, offers.shed))
+        if len(self.model.movers) > count:
+            delta_mw = np.r_[delta_mw, np.zeros(len(form.taps.devices)), form.dclines.move(x)]
+            cost = np.r_[cost, form.taps.payment(x), form.dclines.payment(x)]
+            shed_mw = np.r_[shed_mw, np.zeros(len(cost) - count)]
+        self._found[step] = (x, delta_mw, cost, shed_mw, shadow_price)
+
+    def _dispatches(self, steps: Ints) -> Dispatches:
+        widths = (self._own_variables, *[len(self.model.movers)] * 3, len(self.limits.watched))
+        x, delta_mw, cost, shed_mw, price = tables = [np.zeros((len(steps), width)) for width in widths]
+        for row, step in enumerate(steps.tolist()):
+            for table, values in zip(tables, self._found[step], strict=True):
+                table[row, : len(values)] = values
+        # Slacks without a bid move too, where several share an island.
+        passive = np.setdiff1d(np.flatnonzero(self.units.slack), self.form.steps.owner)
+        taken_mw = (self.form.effect.unit[passive] @ x[:, self.form.effect.variables].T).T
+        delta_mw[:, passive] = np.where(np.abs(taken_mw) > 1e-7, taken_mw, 0.0)
+        return Dispatches(steps, x, delta_mw, cost, shed_mw, np.where(price > ZERO_PRICE, price, 0.0))

@@ -1,6 +1,7 @@
 """What a report says, whatever its format: the current studies, their tables with names, their assumptions."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
@@ -20,6 +21,10 @@ CONVENTIONS = (
     "Flow is positive into the from or hv end. A unit's change is that of its own p_mw, so shed load is negative.",
     "Prices are per MWh and costs per hour, unless a line says otherwise, in the currency of the inputs.",
 )
+_INDEXES = {"res_stochastic_resource": "resource", "res_stochastic_scenario": "scenario"}
+_NAMED_BY = {"bus": "bus", "load": "load", "transaction": "transaction", "resource": "response_resource"}
+"""The last word of a column that holds indices, and the table that has their names."""
+_MENTION = re.compile(r"\b(line|trafo|trafo3w_[hml]v|impedance|dcline|switch|ext_grid|gen|sgen|load|storage) (\d+)\b")
 _FLOWS = {"dc": "DC (rundcpp): no losses, reactive power or voltage limits", "ac": "AC (runpp)"}
 
 
@@ -54,10 +59,13 @@ class Report:
     def table(self, name: str) -> pd.DataFrame:
         """A result table with a name beside each element and bus, and with its index if that means something."""
         table = self.net[name]
-        if "bus" not in table and (name.endswith("_bus") or name == "res_zone"):
-            table = table.rename_axis("bus").reset_index()
-        elif "et" not in table and isinstance(self.net.get(source := name.removeprefix("res_")), pd.DataFrame):
-            table = table.rename_axis(source).reset_index() if source not in table else table
+        if name == "res_zone" or name.endswith("_bus"):
+            label = "bus"
+        else:  # the results for the rows of an input table have its index
+            source = name.removeprefix("res_")
+            label = _INDEXES.get(name, source if isinstance(self.net.get(source), pd.DataFrame) else "")
+        if label and label not in table:
+            table = table.rename_axis(label).reset_index()
         return with_names(self.net, table)
 
 
@@ -79,11 +87,22 @@ def collect(net: pp.pandapowerNet, title: str | None) -> Report:
     return Report(
         net=net,
         title=f"Congestion report: {grid_name}".removesuffix(": ") if title is None else str(title),
-        studies=current,
+        studies={study: _with_named_text(net, record) for study, record in current.items()},
         shared_tables=[name for name in SHARED_TABLES if shared_fit and len(net.get(name, ()))],
         left_out=[f"{known[s].title} is left out of the report, as it is out of date: {reasons[s]}." for s in stale],
         stale_tables=[name for s in stale for name in known[s].tables] + ([] if shared_fit else [*SHARED_TABLES]),
     )
+
+
+def _with_named_text(net: pp.pandapowerNet, record: Record) -> Record:
+    """The record with ``line 3 (its name)`` wherever its lines and notes say ``line 3``."""
+
+    def add_name(match: re.Match[str]) -> str:
+        name = net[table_of(match[1])].get("name", {}).get(int(match[2]))
+        return match[0] if pd.isna(name) or name == "" else f"{match[0]} ({name})"
+
+    lines = [[label, _MENTION.sub(add_name, text)] for label, text in record.lines]
+    return replace(record, lines=lines, notes=[_MENTION.sub(add_name, note) for note in record.notes])
 
 
 def with_names(net: pp.pandapowerNet, table: pd.DataFrame) -> pd.DataFrame:
@@ -94,8 +113,8 @@ def with_names(net: pp.pandapowerNet, table: pd.DataFrame) -> pd.DataFrame:
         prefix = column.removesuffix("element")
         if prefix != column and f"{prefix}et" in table:
             types, label = table[f"{prefix}et"], f"{prefix}name"
-        elif column.rpartition("_")[2] in ("bus", "transaction"):
-            types, label = pd.Series(column.rpartition("_")[2], table.index), f"{column}_name"
+        elif (word := column.rpartition("_")[2]) in _NAMED_BY and not (word == "transaction" and "name" in table):
+            types, label = pd.Series(_NAMED_BY[word], table.index), f"{column}_name"
         else:
             continue
         names = pd.Series(None, table.index, dtype=object)

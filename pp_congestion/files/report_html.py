@@ -12,9 +12,11 @@ import pandas as pd
 from pp_congestion.files.report_content import CONVENTIONS, Report, assumptions
 from pp_congestion.files.report_views import VIEWS, Picture, View, figures
 from pp_congestion.study.records import Record
-from pp_congestion.study.summary import amount, counted
+from pp_congestion.study.summary import counted
 
-MAX_PAGE_ROWS = 200
+MAX_ROWS = 5000
+"""The rows of a table with a heading. A folded table shows fewer."""
+MAX_FOLDED_ROWS = 200
 _OPEN_ROWS = 12
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="generator" content="pp_congestion report">
@@ -41,6 +43,7 @@ summary { cursor: pointer; color: #0072b2; margin: 6px 0 } img { max-width: 100%
 @media print { nav { display: none } h2, h3 { break-after: avoid } tr, img { break-inside: avoid } }
 </style>
 """
+_HEADLINES = ("congested", "cost", "expected cost", "load shed", "overloaded", "failed")
 _UNITS = {"_mw": "MW", "_mwh": "MWh", "_percent": "%", "_pu": "p.u."}
 _LABELS = {
     "p_mw": "power (MW)",
@@ -48,6 +51,8 @@ _LABELS = {
     "delta_p_mw": "change (MW)",
     "shadow_price": "shadow price (per MWh)",
     "price": "price (per MWh)",
+    "p_unconstrained_mw": "power without limits (MW)",
+    "reinforcement_value": "one more MW saves",
 }
 
 
@@ -85,9 +90,7 @@ def _verdict(study: str, record: Record) -> str:
     subject = {"congestion": "As scheduled", "redispatch": "After redispatch"}.get(study, record.title)
     verdict = lines.get("verdict", "secure" if record.secure else "NOT secure")
     scope = "with the outages studied" if record.options.get("outages") else "intact grid only"
-    detail = [
-        f"{label.capitalize()}: {lines[label]}." for label in ("cost", "load shed", "overloaded") if label in lines
-    ]
+    detail = [f"{label.capitalize()}: {lines[label]}." for label in _HEADLINES if label in lines]
     return (
         f'<div class="box {"secure" if record.secure else "insecure"}"><b>{escape(subject)}: {escape(verdict)}</b>'
         f" ({scope})<br>{escape(' '.join(detail))}</div>"
@@ -120,11 +123,11 @@ def _tables(report: Report, names: Iterable[str]) -> str:
         table = view.select(whole)
         if not len(table):
             continue
-        rows = counted(len(whole), "row")
-        if min(len(table), MAX_PAGE_ROWS) < len(whole):
-            rows = f"{min(len(table), MAX_PAGE_ROWS):,} of {rows}; an .xlsx report has all"
+        table, rows = table.head(MAX_ROWS if view.title else MAX_FOLDED_ROWS), counted(len(whole), "row")
+        if len(table) < len(whole):
+            rows = f"{len(table):,} of {rows}; an .xlsx report has all"
         source = escape(f"net.{name}, {rows}")
-        header, body = _cells(table.head(MAX_PAGE_ROWS))
+        header, body = _cells(table)
         if not view.title:
             folded.append(f"<details><summary>{source}</summary>{_grid(header, body)}</details>")
             continue
@@ -132,7 +135,7 @@ def _tables(report: Report, names: Iterable[str]) -> str:
         if len(body) <= 2 * _OPEN_ROWS:
             shown.append(_grid(header, body))
         else:
-            more = f"<summary>{len(body) - _OPEN_ROWS} more rows</summary>{_grid(header, body[_OPEN_ROWS:])}"
+            more = f"<summary>{len(body) - _OPEN_ROWS:,} more rows</summary>{_grid(header, body[_OPEN_ROWS:])}"
             shown.append(f"{_grid(header, body[:_OPEN_ROWS])}<details>{more}</details>")
     return "\n".join(shown + folded)
 
@@ -156,7 +159,8 @@ def _cells(table: pd.DataFrame) -> tuple[str, list[str]]:
     for label, values in table.items():
         kind = ' class="n"' if values.dtype.kind in "fiu" else ""
         header.append(f"<th{kind}>{escape(_label(str(label)))}</th>")
-        columns.append([f"<td{kind}>{escape(_text(value, str(label)))}</td>" for value in values])
+        decimals = _decimals(str(label), values)
+        columns.append([f"<td{kind}>{escape(_text(value, decimals))}</td>" for value in values])
     return f"<tr>{''.join(header)}</tr>", [f"<tr>{''.join(row)}</tr>" for row in zip(*columns, strict=True)]
 
 
@@ -164,7 +168,7 @@ def _element(et: Any, index: Any, name: Any) -> str:
     if pd.isna(index) or pd.isna(et):
         return ""
     label = f"{et} {index:.0f}" if isinstance(index, float) else f"{et} {index}"
-    return label.strip() + ("" if pd.isna(name) else f" ({name})")
+    return label.strip() + ("" if pd.isna(name) or name == label.strip() else f" ({name})")
 
 
 def _label(column: str) -> str:
@@ -176,11 +180,19 @@ def _label(column: str) -> str:
     return column.removesuffix("_element").replace("_", " ")
 
 
-def _text(value: Any, column: str) -> str:
+def _decimals(column: str, values: pd.Series) -> int:
+    if column.endswith("_pu"):
+        return 3
+    if values.dtype.kind != "f":
+        return 2
+    if column == "zone":
+        return 0
+    return 4 if column.endswith(("share", "probability")) or 1e-6 < values.abs().max() < 1 else 2
+
+
+def _text(value: Any, decimals: int) -> str:
     if pd.isna(value):
         return ""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
-    if isinstance(value, float):
-        return f"{value:.3f}" if column.endswith("_pu") else amount(value)
-    return str(value)
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}" if isinstance(value, float) else str(value)

@@ -60,6 +60,40 @@ VIEWS = {
     "res_allocation_branch": View("Cost per hour of each overload", "cost"),
     "res_allocation_detail": View(order="cost"),
     "res_allocation_range": View("Range of the bills per hour", "range"),
+    "res_market_limit": View("Limits that bind", "shadow_price", hidden=("direction",)),
+    "res_market_overload": View("Overloads that the market leaves", hidden=_LEVEL),
+    "res_market_bus": View("Prices per MWh", "price", hidden_if_zero=("loss",)),
+    "res_market_unit": View(
+        "Dispatch, and money per hour", "p_mw", lambda table: table.flexible.astype(bool), ("flexible", "p_set_mw")
+    ),
+    "res_market_branch": View(order="loading_percent"),
+    "res_market_comparison": View("Designs, with money per hour"),
+    "res_zone": View("Zone of each bus"),
+    "res_zone_flowgate": View("Flowgates"),
+    "res_zone_score": View("Score of each zone"),
+    "res_signal": View("Signals"),
+    "res_supplier": View("Suppliers"),
+    "res_attribution": View("Who causes each overload", "overload_mw"),
+    "res_transaction": View("Transactions"),
+    "res_transaction_overload": View("Overloads that remain", hidden=_LEVEL),
+    "res_stochastic_resource": View("Demand response called"),
+    "res_stochastic_unit": View("Expected actions", "cost", lambda table: table.delta_p_mw.abs() > 1e-6),
+    "res_stochastic_overload": View("Overloads that remain", "overload_mw", hidden=_LEVEL),
+    "res_stochastic_evaluation": View("Plans, with costs per hour"),
+    "res_stochastic_sweep": View("Cost per hour by enrolled capacity"),
+    "res_series_branch": View(
+        "Bottlenecks", "reinforcement_value", lambda table: table.congested_hours + table.binding_hours > 0
+    ),
+    "res_series_unit": View(
+        "Actions, and payments over the period",
+        "cost",
+        lambda table: table.up_mwh + table.down_mwh > 1e-6,
+        hidden_if_zero=("curtailed_mwh", "shed_mwh"),
+    ),
+    "res_series_allocation": View("Bills over the period", "cost"),
+    "res_series_step": View(
+        "Steps that failed or are not secure", rows=lambda table: ~table.secure.astype(bool), hidden=("secure",)
+    ),
     "res_outage": View(
         "Outages that split the grid or were not solved",
         "lost_load_mw",
@@ -74,6 +108,14 @@ _PLOTS = {
     "redispatch": [("plot_redispatch", "Maps of the loading before and after the redispatch, with the units moved")],
     "allocation": [("plot_bills", "The largest bills")],
     "slack_comparison": [("plot_bill_ranges", "The range of the bills over the slacks")],
+    "market": [("plot_prices", "Map of the prices")],
+    "zones": [("plot_zones", "Map of the zones")],
+    "stochastic_redispatch": [("plot_cost_distribution", "The probability of each cost")],
+    "series": [
+        ("plot_congested_hours", "Map of the hours of congestion"),
+        ("plot_duration_curve", "Duration curve of the overload"),
+        ("plot_calendar", "The overload by day and time of day"),
+    ],
 }
 DPI = 130
 

@@ -1,12 +1,22 @@
 """Plots of the results on a net. Each takes ``ax`` and returns the axes, and none changes the net."""
 
 from pp_congestion.plotting.costs import plot_bill_ranges, plot_bills, plot_cost_curve
+from pp_congestion.plotting.demand_response import plot_cost_distribution, plot_response_history
 from pp_congestion.plotting.loading import plot_congestion, plot_redispatch
+from pp_congestion.plotting.markets import plot_prices, plot_zones
+from pp_congestion.plotting.series import plot_calendar, plot_congested_hours, plot_duration_curve
 
 __all__ = [
     "plot_bill_ranges",
     "plot_bills",
+    "plot_calendar",
+    "plot_congested_hours",
     "plot_congestion",
     "plot_cost_curve",
+    "plot_cost_distribution",
+    "plot_duration_curve",
+    "plot_prices",
     "plot_redispatch",
+    "plot_response_history",
+    "plot_zones",
 ]

@@ -31,6 +31,7 @@ class Canvas:
         self.ends, self.paths = self._paths(read_geo(net, "line") if has_geodata else {})
         self.scale = float(np.clip((30 / len(net.bus)) ** 0.25, 0.25, 1))
         """Shrinks lines and markers on a large grid."""
+        self.dot_area = 170 * self.scale**2.5
         x, y = self.points.real, self.points.imag
         # Longitude and latitude, as far as numbers can tell. Nearer the equator the difference does not show.
         in_degrees = has_geodata and np.abs(x).max() <= 180 and 25 < np.abs(y).min() <= np.abs(y).max() < 80
@@ -85,30 +86,40 @@ class Canvas:
             ax.add_collection(LineCollection(list(map(_xy, ends)), colors=LIGHT, linewidths=self.scale, zorder=1))
         return [Line2D([], [], color=GREY, linestyle="-.", label="dcline")] if len(links) else []
 
-    def lines(self, ax: Axes, rows: Ints, label: str, color: str, width: float, *, dashed: bool = False) -> Line2D:
-        """Draw branches, the wider ones on top, and return their entry for the legend."""
-        style: dict[str, Any] = {"color": color, "linestyle": (0, (4, 2)) if dashed else "-", "label": label}
+    def lines(self, ax: Axes, rows: Ints, color: Any, width: float, **style: Any) -> None:
+        """Draw branches in one colour or in one each, the wider ones on top."""
         paths = [_xy(self.paths[row]) for row in rows]
-        ax.add_collection(LineCollection(paths, linewidth=width * self.scale, zorder=1 + width / 10, **style))
-        return Line2D([], [], linewidth=width * 0.7, **style)
+        lines = LineCollection(paths, colors=color, linewidths=width * self.scale, zorder=1 + width / 10, **style)
+        ax.add_collection(lines)
 
-    def rings(self, ax: Axes, rows: Ints, color: str, entry: Line2D) -> None:
-        """Circle a few branches on a large grid, where a short one would be missed, and show that in their entry."""
-        if len(self.points) > 5 * MAX_LABELLED_BUSES and 0 < len(rows) <= 100:
-            size = float(np.clip(40 / len(rows) ** 0.4, 7, 11))
-            ax.scatter(*_xy(self.middles(rows)).T, s=size**2, c="none", edgecolors=color, linewidths=size / 8, zorder=5)
-            entry.set(marker="o", markersize=10, markerfacecolor="none")
+    def rings(self, ax: Axes, rows: Ints, color: Any) -> bool:
+        """Circle a few branches on a large grid, where a short one would be missed. Say if that was done."""
+        if len(self.points) <= 5 * MAX_LABELLED_BUSES or not 0 < len(rows) <= 100:
+            return False
+        size, points = float(np.clip(40 / len(rows) ** 0.4, 7, 11)), self.middles(rows)
+        ax.scatter(points.real, points.imag, size**2, "none", edgecolors=color, linewidths=size / 8, zorder=5)
+        return True
+
+    def group(
+        self, ax: Axes, rows: Ints, label: str, color: str, width: float, *, dashed: bool = False, ringed: bool = False
+    ) -> Line2D:
+        """Draw branches of one kind, and return their entry for the legend."""
+        style: dict[str, Any] = {"linestyle": (0, (4, 2)) if dashed else "-", "label": label}
+        self.lines(ax, rows, color, width, **style)
+        if ringed and self.rings(ax, rows, color):
+            style |= {"marker": "o", "markersize": 10, "markerfacecolor": "none"}
+        return Line2D([], [], color=color, linewidth=min(width * 0.7, 3.0), **style)
 
     def buses(self, ax: Axes, *, dots: bool = True) -> None:
         """Mark the buses, with their indices on a small grid."""
         if dots and len(self.points) <= 10 * MAX_LABELLED_BUSES:
-            ax.scatter(*_xy(self.points).T, s=16 * self.scale**3, color=DARK, linewidths=0, zorder=4)
+            ax.scatter(self.points.real, self.points.imag, 16 * self.scale**3, DARK, linewidths=0, zorder=4)
         if len(self.points) <= MAX_LABELLED_BUSES:
             style: dict[str, Any] = {"fontsize": 8, "color": "#555555", "path_effects": HALO, "zorder": 6}
             for bus, xy in zip(self.net.bus.index, _xy(self.points), strict=True):
                 ax.annotate(str(bus), xy, (8, 7), textcoords="offset points", **style)
 
-    def call_out(self, ax: Axes, points: Complexes, texts: Iterable[str], rank: Any, most: int = 5) -> None:
+    def call_out(self, ax: Axes, points: Complexes, texts: Iterable[str], rank: Any, most: int = 3) -> None:
         """Label the points with the highest ``rank``. The labels stand in the nearest corner, off the grid."""
         listed, x, y = list(texts), self.points.real, self.points.imag
         offset = points - complex(x.min() + x.max(), y.min() + y.max()) / 2

@@ -136,7 +136,7 @@ def plot_cost_curve(
     levels = _listed("levels_percent", default if levels_percent is None else levels_percent)
     for level in levels:
         check_number("each of levels_percent", level, most=99.999)
-    levels, work = np.sort(levels), scratch_copy(net)
+    levels, work = sorted(levels), scratch_copy(net)
     work[et].loc[element, "max_loading_percent"] = 100.0
     cost, secure = np.full((len(names), len(levels)), np.nan), np.ones((len(names), len(levels)), bool)
     with warnings.catch_warnings(record=True) as caught:

@@ -1,6 +1,7 @@
 """Maps of the loading, as scheduled and after a redispatch."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -74,8 +75,7 @@ def plot_redispatch(net: pandapowerNet, *, ax: Sequence[Axes] | None = None) -> 
     entries = _draw_loading(before, canvas, branches, loading[0], broken, "Before")
     entries += _draw_loading(after, canvas, branches, loading[1], left, "After redispatch")
     style.legend_below(before, {entry.get_label(): entry for entry in entries}.values(), columns=3, drop_pt=4)
-    if moved := _draw_moves(after, canvas, net):
-        style.legend_below(after, moved, columns=3, drop_pt=4)
+    style.legend_below(after, _draw_moves(after, canvas, net), columns=3, drop_pt=4)
     return before, after
 
 
@@ -104,9 +104,9 @@ def _draw_loading(
 ) -> list[Line2D]:
     if overloads is None:
         overloads = pd.DataFrame(columns=["et", "element", "outage_et", "loading_percent"])
-    worst = overloads.assign(outage=overloads.outage_et.notna())
-    worst = worst.sort_values(["outage", "loading_percent"], ascending=[True, False]).drop_duplicates(["et", "element"])
-    rows, outage = canvas.rows(worst), worst.outage.to_numpy(bool)
+    worst = overloads.sort_values("loading_percent", ascending=False).drop_duplicates(["et", "element"])
+    rows = canvas.rows(worst)
+    outage = ~np.isin(rows, canvas.rows(overloads[overloads.outage_et.isna()]))
     count = counted(len(rows), "branch", "branches") if len(rows) else "no branch"
     after_outage = f", {outage.sum():,} only after an outage" if outage.any() else ""
     links = canvas.start(ax, f"{title}: {count} overloaded{after_outage}")
@@ -117,21 +117,20 @@ def _draw_loading(
     level = np.digitize(used, [start for start, *_ in _CLASSES]) - 1
     entries = []
     if not limited.all():
-        entries.append(canvas.lines(ax, others[~limited], "no limit", style.LIGHT, 1.2, dashed=True))
+        entries.append(canvas.group(ax, others[~limited], "no limit", style.LIGHT, 1.2, dashed=True))
     if limited.any():
-        entries += [canvas.lines(ax, others[limited & (level == k)], *look[1:]) for k, look in enumerate(_CLASSES)]
+        entries += [canvas.group(ax, others[limited & (level == k)], *look[1:]) for k, look in enumerate(_CLASSES)]
     for chosen, label, color, width in (
         (outage, "overloaded after an outage", style.SKY, 5.0),
         (~outage, "overloaded", style.RED, 6.0),
     ):
         if chosen.any():
-            entries.append(canvas.lines(ax, rows[chosen], label, color, width))
-            canvas.rings(ax, rows[chosen], color, entries[-1])
+            entries.append(canvas.group(ax, rows[chosen], label, color, width, ringed=True))
     canvas.buses(ax)
     names = style.element_labels(canvas.net, worst.et, worst.element)
     texts = [
         f"{name}: {percent:.0f} %{' (N-1)' * bool(after)}"
-        for name, percent, after in zip(names, worst.loading_percent, outage, strict=True)
+        for name, percent, after in zip(names, worst.loading_percent, worst.outage_et.notna(), strict=True)
     ]
     canvas.call_out(ax, canvas.middles(rows), texts, worst.loading_percent)
     return entries + links
@@ -154,12 +153,12 @@ def _draw_moves(ax: Axes, canvas: Canvas, net: pandapowerNet) -> list[Line2D]:
         if len(mw):
             mw = mw.sort_values(ascending=False)
             points, size = canvas.at(mw.index), np.maximum(area * mw / most, 14)
-            look = {"marker": marker, "color": color, "label": f"{label}: {mw.sum():,.1f} MW"}
+            look: dict[str, Any] = {"marker": marker, "color": color, "label": f"{label}: {mw.sum():,.1f} MW"}
             ax.scatter(points.real, points.imag, size, edgecolors="white", linewidths=0.4, zorder=4.5, **look)
             entries.append(Line2D([], [], linestyle="", markersize=9, **look))
     if most:
-        size = {"markersize": area**0.5, "markerfacecolor": "none", "label": f"area of {most:,.1f} MW"}
-        entries.append(Line2D([], [], linestyle="", marker="^", color=style.GREY, **size))
+        look = {"markersize": area**0.5, "markerfacecolor": "none", "label": f"area of {most:,.1f} MW"}
+        entries.append(Line2D([], [], linestyle="", marker="^", color=style.GREY, **look))
 
     taps = net.get("res_redispatch_tap", pd.DataFrame(columns=["tap_pos", "tap_pos_before"]))
     links = net.dcline.loc[moves.element[moves.et == "dcline"]]

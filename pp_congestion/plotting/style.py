@@ -70,13 +70,25 @@ def finish_chart(ax: Axes, title: str, x: str, y: str, *, values: str = "y") -> 
     ax.spines[["top", "right"]].set_visible(False)
     axis = ax.xaxis if values == "x" else ax.yaxis
     axis.grid(True, color="#e6e6e6")
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(value, 9) + 0.0:,.10g}"))
+    axis.set_major_formatter(thousands())
     return ax
+
+
+def thousands() -> FuncFormatter:
+    """Tick labels such as 12,000, without an offset or a power of ten."""
+    return FuncFormatter(lambda value, _: f"{round(value, 9) + 0.0:,.10g}")
+
+
+def colour_bar(ax: Axes, colours: Any, label: str, extend: str = "neither") -> None:
+    """The scale of a plot's colours, to its right."""
+    ax.figure.colorbar(colours, ax=ax, label=label, extend=extend, shrink=0.8, pad=0.02, format=thousands())
 
 
 def legend_below(ax: Axes, handles: Iterable[Any] | None = None, *, columns: int = 4, drop_pt: float = 36) -> None:
     """Put the legend under the axes, where it hides nothing."""
     shown = ax.get_legend_handles_labels()[0] if handles is None else list(handles)
+    if not shown:
+        return
     size = 9
     ax.legend(
         handles=shown,

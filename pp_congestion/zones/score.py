@@ -1,0 +1,121 @@
+"""Score any partition of the buses."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_congestion.arrays import sum_by
+from pp_congestion.grid.outages import OutageOption, Outages
+from pp_congestion.market.curves import COST_INPUTS
+from pp_congestion.market.formulation import Market
+from pp_congestion.market.run import confirm
+from pp_congestion.market.zonal import ZoneOption, clear_zonal, read_zones
+from pp_congestion.study import records
+from pp_congestion.study.context import Study, check_overload_price
+from pp_congestion.study.summary import Lines, amount
+from pp_congestion.zones.find import ZoneSummary, ranges
+from pp_congestion.zones.flowgates import FlowgateOption, Flowgates, clear_anyway, find_flowgates, read_flowgates
+from pp_congestion.zones.partition import Places, renumber
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ZoneScore(ZoneSummary):
+    """How well a partition fits the grid and its market. Costs are per hour.
+
+    Attributes:
+        cost: of the zonal market's dispatch.
+        cost_above_nodal: ``cost`` less ``nodal_cost``. It can be negative only if overloads are left.
+        overload_mw: the sum of the overloads that ``rundcpp`` shows at the zonal market's dispatch.
+        confirmed: ``rundcpp`` gives the flows that were predicted for that dispatch.
+    """
+
+    title: ClassVar[str] = "Zone score"
+    cost: float
+    nodal_cost: float
+    cost_above_nodal: float
+    overload_mw: float
+    confirmed: bool
+
+    def lines(self) -> Lines:
+        left = f"{amount(self.overload_mw, 'MW')} left to redispatch" if self.overload_mw else "none"
+        return [
+            *super().lines(),
+            ("cost", f"{amount(self.cost, 'per hour')}, {amount(self.cost_above_nodal)} above nodal"),
+            ("overloads", left + (", confirmed by rundcpp" if self.confirmed else "; rundcpp's flows differ")),
+        ]
+
+
+def score_zones(
+    net: pandapowerNet,
+    *,
+    zones: ZoneOption = None,
+    flowgates: FlowgateOption = None,
+    outages: OutageOption = None,
+    overload_price: float | None = None,
+    progress: bool = True,
+) -> ZoneScore:
+    """Score a partition: the effect of trades inside a zone, the spread of nodal prices, and the cost above nodal.
+
+    It writes ``net.res_zone_score``, one row a zone, and ``net.res_zone_score_flowgate``.
+
+    Args:
+        zones: as in ``clear_market``; by default the zones found, and without those ``net.bus.zone``.
+        flowgates: as in ``find_zones``. Zones found are by default scored on the flowgates they were made for.
+        outages, overload_price: as in ``clear_market``, for both markets.
+        progress: show a bar once the run takes more than a few seconds.
+
+    Example:
+        >>> import pp_congestion as pc
+        >>> score = pc.score_zones(pc.networks.clusters118(), zones="cluster")
+        >>> round(score.max_effect, 2), round(score.cost, 1), round(score.cost_above_nodal, 1)
+        (0.36, 37022.3, 13.0)
+    """
+    check_overload_price(overload_price)
+    found = records.records(net).get("zones") if zones is None else None
+    if found and flowgates is None and outages is None and found.options["flowgates"]:
+        flowgates, outages = found.options["flowgates"], Outages([], circuits=found.options["circuits"])
+    named = None if flowgates is None else read_flowgates(flowgates)
+    study = Study(net, outages=outages, progress=progress)
+    zoning, market, places = read_zones(net, study.grid, zones), Market(study), Places(study.grid)
+    nodal, overload_price = clear_anyway(market, overload_price, secure=True)
+    gates = Flowgates(study, find_flowgates(market, overload_price) if named is None else named)
+    zonal = clear_zonal(market, zoning.of_node, overload_price=overload_price)
+    check = confirm(zonal)
+
+    labels = renumber(zoning.of_node[places.nodes])
+    count, of_bus = labels.max() + 1, labels[places.of_bus]
+    # No trade is possible between the parts of a zone that lie in different islands.
+    parts = renumber(labels * (places.island.max() + 1) + places.island)
+    part_effect, effect = ranges(gates.cdf.T[places.nodes], parts), np.zeros(count)
+    np.maximum.at(effect, labels[np.unique(parts, return_index=True)[1]], part_effect.max(axis=1, initial=0.0))
+    pieces = labels[np.unique(places.pieces(labels), return_index=True)[1]]
+    table = pd.DataFrame(
+        {
+            "zone": zoning.label.to_numpy()[places.live][np.unique(of_bus, return_index=True)[1]],
+            "n_buses": np.bincount(of_bus),
+            "connected": sum_by(pieces, None, count) == 1,
+            "effect": effect if len(gates) else np.nan,
+            "price_spread": ranges(nodal.price[places.nodes, None], labels)[:, 0],
+        }
+    ).infer_objects()
+    summary = ZoneScore(
+        n_zones=len(table),
+        connected=bool(table.connected.all()),
+        n_flowgates=len(gates),
+        max_effect=float(effect.max()) if len(gates) else math.nan,
+        price_spread=float(table.price_spread.max()),
+        cost=zonal.cost,
+        nodal_cost=nodal.cost,
+        cost_above_nodal=zonal.cost - nodal.cost,
+        overload_mw=float(check.overloads().overload_mw.sum()),
+        confirmed=check.confirmed,
+        notes=tuple(study.notes),
+    )
+    tables = {"res_zone_score": table, "res_zone_score_flowgate": gates.table(part_effect.max(axis=0))}
+    options = {"overload_price": overload_price}
+    records.store(net, "zone_score", summary, tables, options=options, also_read=COST_INPUTS + zoning.also_read)
+    return summary

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
@@ -10,20 +11,24 @@ from pp_congestion.allocation.run import allocate_cost
 from pp_congestion.allocation.shares import Rule
 from pp_congestion.cli.console import Console
 from pp_congestion.congestion import find_congestion
+from pp_congestion.errors import InputError, shorten
 from pp_congestion.files.bids import read_bids
 from pp_congestion.files.cells import as_text, quote
 from pp_congestion.files.grids import read_grid
+from pp_congestion.market.compare import compare_markets
+from pp_congestion.market.run import clear_market
 from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.run import run_redispatch
 from pp_congestion.study.records import records
 from pp_congestion.study.summary import Lines, amount, counted
+from pp_congestion.zones.find import find_zones
 
 _TABLE_OPTIONS = "sheet encoding decimal by"
 _REDISPATCH_OPTIONS = (
     "flow sensitivity shed_price overload_price zbus_shunts tolerance_percent max_iterations max_ac_outages"
 )
 _ALLOCATION_OPTIONS = "method slack counterflows generator_share zbus_shunts"
-_LISTED = 5
+_LISTED_MOVES, _LISTED_ZONES = 5, 12
 
 
 def _given(args: Namespace, names: str) -> dict[str, Any]:
@@ -35,11 +40,25 @@ def input_files(args: Namespace) -> list[str]:
     return list(_given(args, "grid bids").values())
 
 
+def check_flags(args: Namespace) -> None:
+    """Refuse bad values, and flags that do not go together, before anything takes time."""
+    if args.command in ("study", "series"):
+        if args.sensitivity == "ac" and args.flow != "ac":
+            raise InputError("--sensitivity ac needs --ac")
+        Options(**_given(args, _REDISPATCH_OPTIONS))
+        Rule(**_given(args, _ALLOCATION_OPTIONS))
+    if args.command == "market" and args.compare:
+        _refuse(args, "pricing losses slack", "does not go with --compare")
+    elif args.command == "market":
+        _refuse(args, "shed_price", "needs --compare")
+
+
 def load_grid(args: Namespace, console: Console) -> pandapowerNet:
-    """The net with the bids of ``--bids``, and without results of earlier runs, which a report would mix in."""
+    """The net with the bids of ``--bids``, and with no results of earlier runs but zones."""
     net = read_grid(args.grid)
-    for table in ["res_study", *(table for record in records(net).values() for table in record.tables)]:
-        net.pop(table, None)
+    _forget_results(net)
+    if getattr(args, "slack", None) is not None and args.slack not in net.bus.index:
+        raise InputError(f"--slack {args.slack} is not the index of a bus")
     branches = sum(len(net[et]) for et in ("line", "trafo", "trafo3w", "impedance"))
     text = f"{args.grid}: {counted(len(net.bus), 'bus', 'buses')}, {counted(branches, 'branch', 'branches')}"
     if getattr(args, "bids", None) is not None:
@@ -50,23 +69,61 @@ def load_grid(args: Namespace, console: Console) -> pandapowerNet:
     return net
 
 
+def _forget_results(net: pandapowerNet) -> None:
+    """A report would show them as this run's. Zones stay, as they are an input of a zonal market."""
+    for name, record in records(net).items():
+        if name != "zones":
+            net["res_study"] = net.res_study[net.res_study.study != name]
+            for table in record.tables:
+                net.pop(table, None)
+
+
 def study(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     """Find the overloads, remove them and allocate the cost."""
-    redispatch, allocation = _given(args, _REDISPATCH_OPTIONS), _given(args, _ALLOCATION_OPTIONS)
-    Options(**redispatch), Rule(**allocation)  # refuse a bad option before the long part
     found = find_congestion(net, **_given(args, "flow outages max_ac_outages"), progress=console.progress)
     console.show(found)
     if found.secure or args.find_only:
         return found.secure
-    result = run_redispatch(net, outages=args.outages, **redispatch, progress=console.progress)
+    result = run_redispatch(net, outages=args.outages, **_given(args, _REDISPATCH_OPTIONS), progress=console.progress)
     console.show(result, _largest_moves(net, net.res_redispatch))
     if result.cost:
-        console.show(allocate_cost(net, **allocation, progress=console.progress))
+        console.show(allocate_cost(net, **_given(args, _ALLOCATION_OPTIONS), progress=console.progress))
     return result.secure
 
 
+def market(net: pandapowerNet, args: Namespace, console: Console) -> bool:
+    """Clear one market, or compare the designs."""
+    options = _given(args, "zones outages overload_price") | {"progress": console.progress}
+    if args.compare:
+        comparison = compare_markets(net, shed_price=args.shed_price, **options)
+        console.show(comparison)
+        return bool(comparison.table.secure.all())
+    result = clear_market(net, **_given(args, "pricing losses slack"), **options)
+    price = net.res_market_bus.price.dropna()
+    extremes = {"cheapest": price.idxmin(), "dearest": price.idxmax()} if np.ptp(price.values) > 1e-6 else {}
+    console.show(result, [(word, _label(net, "bus", bus)) for word, bus in extremes.items()])
+    return result.secure
+
+
+def zones(net: pandapowerNet, args: Namespace, console: Console) -> bool:
+    """Divide the buses into zones. No operating point is judged, so it counts as secure."""
+    options = _given(args, "method flowgates threshold max_zones connected outages overload_price")
+    result = find_zones(net, **options, progress=console.progress)
+    members = net.res_zone.groupby("zone").groups
+    lines = [(f"zone {zone:.0f}", f"bus {shorten(buses, 12)}") for zone, buses in members.items()]
+    if len(lines) > _LISTED_ZONES:
+        lines[_LISTED_ZONES:] = [("", f"and {counted(len(lines) - _LISTED_ZONES, 'more zone')}; --out lists all")]
+    console.show(result, lines)
+    return True
+
+
+def _refuse(args: Namespace, names: str, reason: str) -> None:
+    for name in _given(args, names):
+        raise InputError(f"--{name.replace('_', '-')} {reason}")
+
+
 def _largest_moves(net: pandapowerNet, moves: pd.DataFrame) -> Lines:
-    largest = moves.loc[moves.delta_p_mw.abs()[lambda size: size > 1e-6].nlargest(_LISTED).index]
+    largest = moves.loc[moves.delta_p_mw.abs()[lambda size: size > 1e-6].nlargest(_LISTED_MOVES).index]
     texts = [
         f"{_label(net, row.et, row.element)}: {'up' if row.delta_p_mw > 0 else 'down'}"
         f" {amount(abs(row.delta_p_mw), 'MW')} for {amount(row.cost)}"

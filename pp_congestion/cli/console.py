@@ -16,6 +16,8 @@ _SWITCHES = {
     "flow='ac'": "--ac",
     "flow='dc'": "DC (no --ac)",
     "outages='all'": "--n-1",
+    "to apply_market and run_redispatch": "to a redispatch, which --compare prices",
+    "Pass flowgates, or outages such as 'all'": "Pass --flowgate or --n-1",
     "dayfirst=False": "--monthfirst",
     "pass overwrite=True (--overwrite on the command line)": "pass --overwrite",
 }

@@ -6,6 +6,8 @@ from typing import Any
 
 from pp_congestion._version import __version__
 from pp_congestion.allocation.shares import METHODS
+from pp_congestion.market.run import PRICINGS
+from pp_congestion.zones.find import THRESHOLDS
 
 _EXIT_CODES = """
 exit codes:
@@ -22,6 +24,16 @@ _EXAMPLES = {
         "case118 --n-1 --shed-price 3000 --overload-price 10000",
         "zhao14 --ac --method tracing",
     ),
+    "market": (
+        "zhao14_market --out prices.xlsx",
+        "clusters118 --pricing zonal --zones cluster",
+        "clusters118 --compare",
+    ),
+    "zones": (
+        "clusters118 --max-zones 10 --connected",
+        "song39 --flowgate line:3@line:5 --threshold 0.2",
+        "clusters118 --method price --out zones.json",
+    ),
 }
 
 
@@ -35,6 +47,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
     _study(_command(commands, "study", "find overloads, redispatch at least cost and allocate the cost"))
+    _market(_command(commands, "market", "clear a market with nodal, uniform or zonal prices"))
+    _zones(_command(commands, "zones", "divide the buses into price zones"))
     return parser
 
 
@@ -77,6 +91,11 @@ def _element(text: str) -> tuple[str, int]:
     if not (match := re.fullmatch(r"\s*(\w+)[: ]\s*(\d+)\s*", text)):
         raise argparse.ArgumentTypeError(f"{text!r} is not a table and an index, such as line:3")
     return match[1].lower(), int(match[2])
+
+
+def _flowgate(text: str) -> tuple[Any, ...]:
+    branch, _, outage = text.partition("@")
+    return (_element(branch), _element(outage)) if outage else _element(branch)
 
 
 def _limits(parser: argparse.ArgumentParser) -> Any:
@@ -152,3 +171,37 @@ def _study(parser: argparse.ArgumentParser) -> None:
     _redispatch(parser)
     _allocation(parser)
     _tables(parser)
+
+
+def _pricing(parser: argparse.ArgumentParser, purpose: str) -> Any:
+    group = parser.add_argument_group("market")
+    add = group.add_argument
+    add("--pricing", choices=PRICINGS, help=purpose)
+    add("--zones", metavar="COLUMN", help="a column of net.bus (default: what 'zones --out' saved in GRID, else zone)")
+    return group
+
+
+def _market(parser: argparse.ArgumentParser) -> None:
+    _limits(parser)
+    add = _pricing(parser, "the design (default: nodal)").add_argument
+    add("--losses", action="store_const", const=True, help="include losses in nodal prices")
+    add("--slack", type=int, metavar="BUS", help="the bus whose price is called the energy price")
+    add("--compare", action="store_true", help="compare all designs, each with the redispatch that it needs")
+    add("--shed-price", type=float, metavar="PRICE", help="with --compare, let the redispatch shed load at this price")
+
+
+def _zones(parser: argparse.ArgumentParser) -> None:
+    _limits(parser)
+    add = parser.add_argument_group("zones").add_argument
+    add("--method", choices=THRESHOLDS, help="group by effect on the flowgates (cdf, the default) or by nodal price")
+    add("--max-zones", type=int, metavar="N", help="merge the most similar zones until there are no more")
+    add("--threshold", type=float, metavar="SHARE", help="how much the buses of a zone may differ, as a share")
+    add("--connected", action="store_const", const=True, help="keep each zone in one piece")
+    add(
+        "--flowgate",
+        dest="flowgates",
+        action="append",
+        type=_flowgate,
+        metavar="ET:INDEX[@ET:INDEX]",
+        help="a branch, or a branch @ an outage; may be repeated (default: what binds in the nodal market)",
+    )

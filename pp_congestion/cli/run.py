@@ -56,6 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace, console: Console) -> int:
+    commands.check_flags(args)
     inputs = commands.input_files(args)
     if args.out is not None:
         check_report_path(args.out, overwrite=args.overwrite, inputs=inputs)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.errors import shorten
+from pp_congestion.errors import shorten, warn
 
 _NO_VALUE = ("", "nan", "n/a", "na", "<na>", "null", "none", "-")
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
@@ -96,7 +96,7 @@ def parse_numbers(cells: np.ndarray, decimal: str | None, likely: str | None) ->
         cells = cells.astype(object)
         typed = np.fromiter((type(cell) in (int, float) for cell in cells), bool, len(cells))
         values = np.where(typed, cells, np.nan).astype(float)
-        texts = np.where(typed, "", as_texts(cells))
+        texts = as_texts(np.where(typed, "", cells))
         values[~typed] = _parse_texts(texts, decimal, likely)[~typed]
     refuse_cells(np.isinf(values), cells, "is not a finite number")
     return values
@@ -146,6 +146,11 @@ def find_elements(net: pandapowerNet, types: np.ndarray, texts: np.ndarray, by: 
     unknown = ~is_index & ~is_name
     if unknown.any():
         refuse_cells(unknown, texts, f"is not the {by or 'index or name'} of any {types[unknown][0]}")
+    if is_name.all() and not is_index.all() and (is_index & (indexed != named)).any():
+        warn(
+            f"Numbers were read as names, because {quote(texts[~is_index][0])} is the name of a "
+            f"{types[~is_index][0]} and not an index. Confirm that with by='name'."
+        )
     if is_index.all() != is_name.all():
         is_index, is_name = is_index & is_index.all(), is_name & is_name.all()
     if (both := is_index & is_name & (indexed != named)).any():

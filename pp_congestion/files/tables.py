@@ -5,7 +5,7 @@ A public reader takes those options of ``read_table`` that apply to it, under th
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -127,6 +127,10 @@ class Table:
     def rows(self) -> np.ndarray:
         """The number of each row in the file, counted from 1 as a spreadsheet does."""
         return self._cells.index.to_numpy()
+
+    def where(self, chosen: np.ndarray) -> "Table":
+        """Only the rows where the mask is true."""
+        return replace(self, _cells=self._cells[np.asarray(chosen)])
 
     def error(self, problem: str, *, rows: Any = (), column: Column | None = None) -> InputError:
         """An error that names the file, and the rows (numbers in the file) and column if given."""

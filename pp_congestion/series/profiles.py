@@ -187,13 +187,18 @@ def _positions(steps: pd.Index, time_steps: Any) -> Ints:
     return positions
 
 
+def profile_columns(net: pandapowerNet, table: str) -> set[str]:
+    """The columns of a table that a profile can name."""
+    return {*map(str, net[table].columns), *_OPTIONAL.get(table, ())}
+
+
 def check_column(net: pandapowerNet, table: str, column: str) -> None:
     """Refuse a column that cannot have a profile."""
     if table.startswith("res_") or not isinstance(net.get(table), pd.DataFrame):
         raise InputError(f"a profile is for {table!r}, which is not an input table of the net")
     if (table, column) == ("ext_grid", "p_mw"):
         raise _error((table, column), "cannot be kept: a slack gives what the power flow asks of it")
-    if column not in net[table] and column not in _OPTIONAL.get(table, ()):
+    if column not in profile_columns(net, table):
         raise InputError("has a profile, but is not a column of the table", table=table, column=column)
     if column in ("element", "et", "direction", "name", "points") or column.endswith("bus"):
         raise InputError("cannot have a profile", table=table, column=column)

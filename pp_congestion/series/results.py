@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from pp_congestion.arrays import Floats, Ints, sum_by
 from pp_congestion.errors import shorten
 from pp_congestion.grid.powerflow import FLOW_FUNCTIONS
 from pp_congestion.series.job import SeriesModel
@@ -130,17 +131,34 @@ def _step_table(model: SeriesModel, steps: pd.Index, total: Arrays) -> pd.DataFr
 
 def _branch_table(model: SeriesModel, sums: Arrays, total: Arrays) -> pd.DataFrame:
     branches = model.study.grid.branches
-    rated = np.isfinite(branches.rating_mw)
+    rated, twin = np.isfinite(branches.rating_mw), _twins(model, sums["overload_before_mw"])
+    binding, worth, count = (sum_by(twin, each, 0)[twin] for each in (sums["binding"], sums["shadow_price"], None))
     columns = {
         "congested_hours": sums["congested"],
         "overloaded_hours": sums["overloaded"],
-        "binding_hours": sums["binding"],
+        "binding_hours": binding,
         "worst_loading_before_percent": np.where(rated, total["max.loading_before"], np.nan),
         "worst_loading_percent": np.where(rated, total["max.loading"], np.nan),
         "overload_before_mwh": sums["overload_before_mw"],
-        "reinforcement_value": sums["shadow_price"],
+        "reinforcement_value": worth / count,
     }
     return pd.DataFrame(branches.labels() | columns).iloc[branches.public].reset_index(drop=True)
+
+
+def _twins(model: SeriesModel, overload_mwh: Floats) -> Ints:
+    """A group for each branch. Those of one group always carry the same flow, and were overloaded alike.
+
+    Equal circuits are twins, and so are equal sections in a row. A solver gives their joint shadow price to any
+    one of them, although reinforcing that one alone saves nothing.
+    """
+    dc, grid = model.study.model, model.study.grid
+    probe_mw = np.abs(dc.flow_change(grid.at_nodes(np.random.default_rng(0).normal(size=len(grid.units)))))
+    group, congested = np.arange(len(grid.branches)), np.flatnonzero(overload_mwh > 0)
+    order = congested[np.argsort(probe_mw[congested], kind="stable")]
+    marks = np.column_stack([probe_mw, overload_mwh])[order]
+    starts = np.r_[True, ~np.isclose(marks[1:], marks[:-1], rtol=1e-7, atol=0).all(axis=1)][: len(order)]
+    group[order] = order[starts][np.cumsum(starts) - 1]
+    return group
 
 
 def _unit_table(model: SeriesModel, sums: Arrays) -> pd.DataFrame:

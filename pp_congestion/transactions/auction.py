@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Floats, matrix, sum_by
+from pp_congestion.arrays import Bools, Floats, matrix, sum_by
 from pp_congestion.errors import InfeasibleError, shorten
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.select import Element, Slack
-from pp_congestion.optimize.engine import ZERO_PRICE, Binding, Infeasible, Solution
+from pp_congestion.optimize.engine import ZERO_PRICE, Binding, Infeasible
 from pp_congestion.optimize.limits import Sides
 from pp_congestion.redispatch.bids import REMEDY_TYPES, bid_table
 from pp_congestion.redispatch.formulation import Formulation
@@ -24,7 +24,7 @@ from pp_congestion.study.summary import CheckedSummary, Lines, amount, counted
 from pp_congestion.transactions.attribution import cause_table, check_as_scheduled, check_rows
 from pp_congestion.transactions.book import Book
 from pp_congestion.transactions.inputs import TRANSACTION_INPUTS
-from pp_congestion.transactions.relief import Auction, Model, Rules
+from pp_congestion.transactions.relief import Auction, Model, Rules, must_run
 from pp_congestion.transactions.results import STUDY, shared_tables
 
 
@@ -82,7 +82,7 @@ class _Award:
     """Shape (``auction.causes``, offers); without rows if relief is not bought for each transaction."""
     burden_price: Floats
     """rho, shape (overloads, transactions + 1)."""
-    must_run: Any
+    must_run: Bools | None
 
 
 def run_adjustment_auction(
@@ -110,7 +110,7 @@ def run_adjustment_auction(
         overload_price: makes the limits soft, at this price per MW and hour, as in ``run_redispatch``.
         slack: the reference of the relief for one transaction, which does not balance by itself: a bus or
             ``{bus: weight}``; by default the net's slacks.
-        find_must_run: find the offers without which no relief exists. It takes a solve for each offer used.
+        find_must_run: find the offers without which no relief exists. It takes further solves.
         progress: show a bar once the run takes more than a few seconds.
 
     Raises:
@@ -180,18 +180,10 @@ def _award(auction: Auction, rules: Rules, before: Check, find_must_run: bool) -
         split_mw = auction.even_split(solution.x[model.parts]).reshape(-1, count)
         duals = solution.duals[model.burden_rows]
         rho[auction.burdens[0], auction.causes[auction.burdens[1]]] = np.where(np.abs(duals) > ZERO_PRICE, duals, 0.0)
-    return _Award(solution.x, check, binding, split_mw, rho, _must_run(model, solution) if find_must_run else None)
-
-
-def _must_run(model: Model, solution: Solution) -> Any:
-    if model.rules.overload_price is not None:
-        model = Model(model.auction, replace(model.rules, overload_price=None))
-        try:
-            solution = model.engine.solve()
-        except Infeasible:
-            model.auction.study.note("No offer is marked as must-run, as even all of them give no full relief.")
-            return None
-    return model.must_run(solution)
+    needed = must_run(auction, rules) if find_must_run else None
+    if find_must_run and needed is None:
+        study.note("No offer is marked as must-run, as even all of them give no full relief.")
+    return _Award(solution.x, check, binding, split_mw, rho, needed)
 
 
 def _explain(model: Model, failure: Infeasible) -> Exception:
@@ -248,15 +240,15 @@ def _tables(auction: Auction, rules: Rules, before: Check, award: _Award) -> dic
     limits, flows, by_cause = _charges(auction, before, award, bought)
 
     rows = np.union1d(auction.units, np.flatnonzero(units.slack))
-    must_run = pd.array(np.zeros(len(units), bool), dtype="boolean")
-    must_run[auction.units] = pd.NA if award.must_run is None else award.must_run
+    needed = pd.array(np.zeros(len(units), bool), dtype="boolean")
+    needed[auction.units] = pd.NA if award.must_run is None else award.must_run
     by_unit = {
         "transaction": book.labels(owner[rows])["transaction"],
         "cost": sum_by(form.steps.owner, form.steps.price * form.settle(move_mw), len(units))[rows],
-        "must_run": must_run[rows],
+        "must_run": needed[rows],
     }
     by_transaction = {name: values[:-1] for name, values in by_cause.items()}
-    by_transaction["offer_payment"] = sum_by(owner[rows], by_unit["cost"], len(book) + 1)[:-1]
+    by_transaction["offer_payment"] = sum_by(owner[rows], by_unit["cost"], len(book) + 1)[:-1].round(9) + 0.0
     tables = shared_tables(
         book, before, award.check, np.maximum(party_mw, 0.0), by_transaction=by_transaction, units=rows, by_unit=by_unit
     )

@@ -61,7 +61,8 @@ def create_transaction(
         >>> net.load.p_mw.tail(2).tolist()
         [15.0, 5.0]
     """
-    values = {"name": name, "order": order} | dict(zip(PRICES, (compensation_price, willingness_to_pay), strict=True))
+    values: dict[str, Any] = {"name": name, "order": order}
+    values |= dict(zip(PRICES, (compensation_price, willingness_to_pay), strict=True))
     if any(np.ndim(value) for value in (p_mw, *values.values())):
         raise InputError("create_transaction takes single values; use create_transactions for several")
     given: dict[str, Any] = values | {"bidders": [bidders], "on_top": on_top}
@@ -103,8 +104,8 @@ def create_transactions(
         if np.ndim(value) > 1 or (np.ndim(value) == 1 and len(value) != count):
             raise InputError(f"{key} must be one value, or one for each of the {count} transactions")
     table = pd.DataFrame({key: np.broadcast_to(np.asarray(value, object), count) for key, value in given.items()})
-    entries = zip(sellers, buyers, [()] * count if bidders is None else bidders, strict=True)
-    rows = [(position, *row) for position, entry in enumerate(entries) for row in _party_rows(*entry)]
+    deals = zip(sellers, buyers, [()] * count if bidders is None else bidders, strict=True)
+    rows = [(position, *row) for position, deal in enumerate(deals) for row in _party_rows(*deal)]
     columns = ["transaction", "role", "bus", "et", "element", "share", "bidder"]
     return add_transactions(net, table, pd.DataFrame(rows, columns=columns, dtype=object), on_top=on_top)
 
@@ -112,7 +113,7 @@ def create_transactions(
 def add_transactions(net: pandapowerNet, table: pd.DataFrame, parties: pd.DataFrame, *, on_top: bool) -> np.ndarray:
     """Check and append the rows, all or none. ``parties.transaction`` holds positions in ``table``."""
     require_net(net)
-    first, first_party = (_next_label(net, name) for name in TRANSACTION_INPUTS)
+    first, first_party = (next_label(net, name) for name in TRANSACTION_INPUTS)
     table = table.set_axis(first + np.arange(len(table)))
     parties = parties.set_axis(first_party + np.arange(len(parties))).assign(
         transaction=first + parties.transaction.to_numpy(np.int64)
@@ -143,7 +144,8 @@ def describe(table: pd.DataFrame, rows: Any) -> str:
     return shorten(f"transaction {i}" if pd.isna(name) else f"transaction {str(name)!r}" for i, name in chosen.items())
 
 
-def _next_label(net: pandapowerNet, name: str) -> int:
+def next_label(net: pandapowerNet, name: str) -> int:
+    """The index that the next row of a table gets."""
     return int(net[name].index.max()) + 1 if len(net.get(name, ())) else 0
 
 

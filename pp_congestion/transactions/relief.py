@@ -8,7 +8,7 @@ subject to  each island balances, and each offer keeps its range                
             the parts bought for a transaction remove just its share of an overload (22)
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,7 @@ from pp_congestion.arrays import Bools, Floats, Ints, matrix, sum_by
 from pp_congestion.errors import ConvergenceError, InputError
 from pp_congestion.grid.select import Slack, slack_weights
 from pp_congestion.optimize.actions import add_balance
-from pp_congestion.optimize.engine import Engine, Infeasible, Solution
+from pp_congestion.optimize.engine import Engine, Infeasible
 from pp_congestion.optimize.limits import FlowLimits, Sides
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.progress import progress_bar
@@ -31,7 +31,6 @@ from pp_congestion.transactions.book import Book
 
 MAX_COEFFICIENTS = 5_000_000
 """The most entries of eq. 22: offers times dominant flows."""
-_UNUSED_MW = 1e-9
 
 
 class Auction:
@@ -129,27 +128,20 @@ class Model:
         if len(waived):
             self._pay_for(waived)
 
-    def must_run(self, solution: Solution) -> Bools:
-        """The offers without which the problem has no solution."""
+    def feasible_without(self, offers: Ints) -> bool:
+        """Whether the problem has a solution that uses none of the offers."""
         auction, problem = self.auction, self.problem
-        needed, suspect = np.zeros(len(auction.units), bool), self._used(solution.x)
-        with progress_bar("Finding must-run offers", int(suspect.sum()), "offers", auction.study.progress) as bar:
-            for offer in np.flatnonzero(suspect):
-                if suspect[offer]:
-                    own = np.r_[auction.form.accepted[auction.step_offer == offer], self.parts[offer :: len(needed)]]
-                    lower, upper = problem.lower[own], problem.upper[own]
-                    problem.lower[own] = problem.upper[own] = 0.0
-                    try:  # a solution without this offer also clears all others that it does not use
-                        suspect &= self._used(self.engine.solve().x)
-                    except Infeasible:
-                        needed[offer] = True
-                    problem.lower[own], problem.upper[own] = lower, upper
-                bar.update()
-        return needed
-
-    def _used(self, x: Floats) -> Bools:
-        size = np.abs(self.auction.adjustment @ x[self.auction.form.accepted])
-        return size + (self.auction.total @ np.abs(x[self.parts]) if len(self.parts) else 0.0) > _UNUSED_MW
+        parts = self.parts.reshape(-1, max(len(auction.units), 1))[:, offers]
+        own = np.r_[auction.form.accepted[np.isin(auction.step_offer, offers)], parts.ravel()]
+        lower, upper = problem.lower[own], problem.upper[own]
+        problem.lower[own] = problem.upper[own] = 0.0
+        try:
+            self.engine.solve()
+        except Infeasible:
+            return False
+        finally:
+            problem.lower[own], problem.upper[own] = lower, upper
+        return True
 
     def _separate_markets(self) -> None:
         """Eq. 26. A party can give up no more than it trades."""
@@ -186,3 +178,28 @@ class Model:
         allowed = problem.blocks[-1][:, first:]  # each new row has -1 at its branch's overload
         rows = sparse.hstack([sparse.eye_array(len(waived)), allowed])
         problem.add_rows(np.r_[waived, first : problem.n_variables], rows, -np.inf, 0)
+
+
+def must_run(auction: Auction, rules: Rules) -> Bools | None:
+    """The offers without which the hard limits cannot be met; None if they cannot even be met with all offers.
+
+    Offers are withdrawn in groups, and only a group that is missed is halved. The problem without eq. 22 is
+    asked first: it is far smaller, and what it cannot do without, the full one cannot either.
+    """
+    hard = replace(rules, overload_price=None)
+    models = [Model(auction, each) for each in dict.fromkeys([replace(hard, relief_per_transaction=False), hard])]
+    for model in models:
+        model.problem.cost[:] = 0.0  # any solution will do
+    if rules.overload_price is not None and not all(model.feasible_without(np.arange(0)) for model in models):
+        return None
+    needed, groups = np.zeros(len(auction.units), bool), [np.arange(len(auction.units))]
+    with progress_bar("Finding must-run offers", len(needed), "offers", auction.study.progress) as bar:
+        while groups:
+            group = groups.pop()
+            missed = not all(model.feasible_without(group) for model in models)
+            if missed and len(group) > 1:
+                groups += np.array_split(group, 2)
+            else:
+                needed[group] = missed
+                bar.update(len(group))
+    return needed

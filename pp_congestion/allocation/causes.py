@@ -45,18 +45,26 @@ def by_shadow_price(shadow_price: Floats, overload_mw: Floats) -> Floats:
 
 
 def by_shapley_value(
-    study: Study, record: Record, causes: Sides, table: pd.DataFrame, samples: int, seed: int
+    study: Study,
+    record: Record,
+    causes: Sides,
+    table: pd.DataFrame,
+    samples: int,
+    seed: int,
+    game: Callable[[Study, Record, np.ndarray], Callable[[int], float]] | None = None,
 ) -> Floats:
     """Shares by each overloaded branch's Shapley value; a branch's part goes to its limits by shadow price.
 
-    A coalition's worth is the cost of the DC redispatch in which the other overloaded branches have no limit.
+    A coalition's worth is the cost of the DC redispatch in which the other overloaded branches have no limit,
+    unless ``game`` gives another.
     """
     shadow_price, overload_mw = table.shadow_price.to_numpy(float), table.overload_before_mw.to_numpy(float)
     players, player = np.unique(causes.branch, return_inverse=True)
     within = np.zeros(len(causes))
     for k in range(len(players)):
         within[player == k] = by_shadow_price(shadow_price[player == k], overload_mw[player == k])
-    value = shapley_values(_coalition_cost(study, record, players), len(players), samples, seed, study.progress)
+    worth = (game or _coalition_cost)(study, record, players)
+    value = shapley_values(worth, len(players), samples, seed, study.progress)
     if abs(value.sum()) < 1e-9:
         return by_shadow_price(shadow_price, overload_mw)
     return value[player] / value.sum() * within

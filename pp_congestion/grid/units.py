@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Floats, Ints, texts
+from pp_congestion.arrays import Bools, Floats, Ints, texts
 from pp_congestion.grid.columns import flags, labels, numbers
 from pp_congestion.grid.model import UNIT_TYPES, Units
 
@@ -37,6 +37,12 @@ def dcline_ends(p_mw: Floats, loss_percent: Floats, loss_mw: Floats) -> tuple[Fl
     return np.where(p_mw > 0, sent, -delivered), np.where(p_mw > 0, -delivered, sent)
 
 
+def lowest_output(min_p_mw: Floats, p_mw: Floats, max_p_mw: Floats, two_way: Bools) -> Floats:
+    """``min_p_mw`` with NaN filled in: a generator stops at 0, and a load does not start to feed in."""
+    floor = np.where(two_way, -np.inf, np.minimum(np.minimum(p_mw, max_p_mw), 0.0))
+    return np.where(np.isnan(min_p_mw), floor, min_p_mw)
+
+
 def _movable(net: pandapowerNet, et: str) -> Units:
     scaling = numbers(net, et, "scaling", 1.0)
     p_mw = np.zeros(len(net[et])) if et == "ext_grid" else numbers(net, et, "p_mw") * scaling
@@ -44,14 +50,12 @@ def _movable(net: pandapowerNet, et: str) -> Units:
     controllable = flags(net, et, "controllable", default=et == "gen")
     if "controllable" in net[et] and net[et].controllable.dtype == object:
         controllable &= np.array([value is not None for value in net[et].controllable])
-    # Without a minimum, a generator stops at 0 and a load does not start to feed in.
     low, high = numbers(net, et, "min_p_mw"), numbers(net, et, "max_p_mw", np.inf)
-    floor = np.where(slack | (et == "storage"), -np.inf, np.minimum(np.minimum(p_mw, high), 0.0))
     return _units(
         net,
         et,
         p_mw,
-        min_p_mw=np.where(np.isnan(low), floor, low),
+        min_p_mw=lowest_output(low, p_mw, high, slack | (et == "storage")),
         max_p_mw=high,
         scaling=scaling,
         controllable=controllable | slack,

@@ -5,7 +5,7 @@ import numpy as np
 import pandapower as pp
 
 from pp_congestion.demand_response.model import fit_response_model
-from pp_congestion.demand_response.resources import create_response_resources
+from pp_congestion.demand_response.resources import create_demand_responses
 from pp_congestion.errors import check_number
 from pp_congestion.networks._build import base_case, load_data, replace_loads, replace_units, set_limits
 from pp_congestion.redispatch.bids import create_bids
@@ -21,7 +21,7 @@ def tabandeh24(*, enrolled_percent: float = 10.0) -> pp.pandapowerNet:
     Args:
         enrolled_percent: each resource's capacity, in percent of its load. Tables 2 to 4 imply 10.
 
-    >>> tabandeh24().response_resource.p_mw.round(1).tolist()
+    >>> tabandeh24().demand_response.p_mw.round(1).tolist()
     [9.7, 12.5, 26.5]
     """
     check_number("enrolled_percent", enrolled_percent, most=100)
@@ -50,5 +50,5 @@ def tabandeh24(*, enrolled_percent: float = 10.0) -> pp.pandapowerNet:
     loads = [data["loads"]["bus"].index(bus) for bus in data["resources"]["bus"]]
     names = [f"DRR{bus}" for bus in data["resources"]["bus"]]
     enrolled_mw = enrolled_percent / 100 * net.load.p_mw[loads]
-    create_response_resources(net, loads, enrolled_mw, data["resources"]["price"], model, name=names)
+    create_demand_responses(net, loads, enrolled_mw, data["resources"]["price"], model, name=names)
     return net

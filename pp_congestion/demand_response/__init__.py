@@ -3,9 +3,9 @@
 from pp_congestion.demand_response.evaluation import ResponseEvaluation, evaluate_demand_response
 from pp_congestion.demand_response.model import ResponseModel, fit_response_model
 from pp_congestion.demand_response.resources import (
-    create_response_model,
-    create_response_resource,
-    create_response_resources,
+    create_demand_response,
+    create_demand_response_model,
+    create_demand_responses,
 )
 from pp_congestion.demand_response.run import StochasticSummary, apply_stochastic_redispatch, run_stochastic_redispatch
 from pp_congestion.demand_response.sweep import ResponseSweep, sweep_demand_response
@@ -16,9 +16,9 @@ __all__ = [
     "ResponseSweep",
     "StochasticSummary",
     "apply_stochastic_redispatch",
-    "create_response_model",
-    "create_response_resource",
-    "create_response_resources",
+    "create_demand_response",
+    "create_demand_response_model",
+    "create_demand_responses",
     "evaluate_demand_response",
     "fit_response_model",
     "run_stochastic_redispatch",

@@ -62,7 +62,7 @@ class Outcomes:
         columns = {name: np.where(self.solved, totals[name], np.nan) for name in TOTALS}
         return pd.DataFrame({"probability": self.scenarios.probability} | columns)
 
-    def figures(self, tail_probability: float) -> dict[str, float]:
+    def figures(self, tail_probability: float) -> dict[str, Any]:
         """The expected totals and the risks. With a scenario that has no solution, the totals are NaN."""
         table, probability = self.scenario_table, self.scenarios.probability
         cost = table.cost.to_numpy()
@@ -127,7 +127,7 @@ class Outcomes:
         """``res_stochastic_overload``: what soft limits leave in each scenario."""
         screen = self.form.study.screen
         scenarios = np.flatnonzero(self.scenario_table.overload_mw > 0)
-        parts = [dc_overloads(screen, *self.state(scenario)) for scenario in scenarios]
+        parts = [dc_overloads(screen, *self.state(scenario)) for scenario in scenarios.tolist()]
         scenario = np.repeat(scenarios, np.array([len(part) for part in parts], int))
         table = overload_table(screen, PairFlows.join([PairFlows.none(), *parts]), scenario=scenario)
         table.insert(0, "scenario", table.pop("scenario"))

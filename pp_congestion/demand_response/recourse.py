@@ -114,7 +114,7 @@ class Recourse:
         nearest = self._solve(self._nearest, lowest_mw, delivered_mw)
         if nearest is not None and nearest.objective < EDGE_MW:
             reaction = self._solve(self._engine, lowest_mw - 2 * EDGE_MW, delivered_mw + 2 * EDGE_MW)
-        return reaction or Reaction(np.inf, 0.0, np.arange(0), np.zeros(0), nearest and nearest.cut)
+        return reaction or Reaction(np.inf, 0.0, np.arange(0), np.zeros(0), nearest.cut if nearest else None)
 
     def remember(self, cut: Cut) -> None:
         """Add a cut to ``cuts``, unless it is there. A convex function has one touching plane for each slope."""

@@ -1,4 +1,4 @@
-"""The tables ``net.response_model`` and ``net.response_resource``: creating rows, and reading them back checked."""
+"""The tables ``net.demand_response`` and ``net.demand_response_model``: creating rows, and reading them checked."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,8 @@ from pp_congestion.grid.checks import require_net
 from pp_congestion.grid.columns import flags, numbers, refuse
 from pp_congestion.study.context import Study
 
-RESOURCES, MODELS = "response_resource", "response_model"
+# Neither name may start with "res": pandapower would take the table for results, and clear it with them.
+RESOURCES, MODELS = "demand_response", "demand_response_model"
 ROUNDING = 0.005
 """Printed probabilities may miss a sum of 1 by this much; they are scaled to it."""
 
@@ -43,8 +44,8 @@ class Resources:
     states: list[States]
 
 
-def create_response_model(net: pandapowerNet, model: Model) -> int:
-    """Add a model to ``net.response_model``, one row for each state, and return its number.
+def create_demand_response_model(net: pandapowerNet, model: Model) -> int:
+    """Add a model to ``net.demand_response_model``, one row for each state, and return its number.
 
     Args:
         model: a result of ``fit_response_model``; the probabilities of equally spaced states from no to full
@@ -53,7 +54,7 @@ def create_response_model(net: pandapowerNet, model: Model) -> int:
     Example:
         >>> import pp_congestion as pc
         >>> net = pc.networks.zhao14()
-        >>> pc.create_response_model(net, {0.0: 0.1, 0.7: 0.3, 1.0: 0.6})
+        >>> pc.create_demand_response_model(net, {0.0: 0.1, 0.7: 0.3, 1.0: 0.6})
         0
     """
     require_net(net)
@@ -61,7 +62,7 @@ def create_response_model(net: pandapowerNet, model: Model) -> int:
     return number
 
 
-def create_response_resource(
+def create_demand_response(
     net: pandapowerNet,
     load: int,
     p_mw: float,
@@ -71,27 +72,27 @@ def create_response_resource(
     name: str | None = None,
     in_service: bool = True,
 ) -> int:
-    """Enrol a part of a load in ``net.response_resource``, and return the resource's index.
+    """Enrol a part of a load in ``net.demand_response``, and return the resource's index.
 
     Args:
         load: the index in ``net.load``.
         p_mw: the enrolled MW: the largest reduction that can be called.
         price: what the operator pays per MWh that is delivered.
-        model: the number of a model on the net, or anything that ``create_response_model`` takes.
+        model: the number of a model on the net, or anything that ``create_demand_response_model`` takes.
             Resources deliver independently, even if they have the same model.
 
     Example:
         >>> import pp_congestion as pc
         >>> net = pc.networks.zhao14()
-        >>> pc.create_response_resource(net, 1, 10.0, 25.0, [0.2, 0.3, 0.5])
+        >>> pc.create_demand_response(net, 1, 10.0, 25.0, [0.2, 0.3, 0.5])
         0
     """
-    if any(np.ndim(value) for value in (load, p_mw, price, name, in_service)):
-        raise InputError("create_response_resource takes single values; use create_response_resources for several")
-    return int(create_response_resources(net, [load], p_mw, price, model, name=name, in_service=in_service)[0])
+    if any(np.ndim(value) for value in (load, p_mw, price, in_service)):
+        raise InputError("create_demand_response takes single values; use create_demand_responses for several")
+    return int(create_demand_responses(net, [load], p_mw, price, model, name=name, in_service=in_service)[0])
 
 
-def create_response_resources(
+def create_demand_responses(
     net: pandapowerNet,
     loads: Sequence[int] | np.ndarray | pd.Index,
     p_mw: ArrayLike,
@@ -103,12 +104,12 @@ def create_response_resources(
 ) -> np.ndarray:
     """Enrol several loads with one model, and return the indices. If one is refused, none is added.
 
-    The other arguments are those of ``create_response_resource`` (MW, and prices per MWh), once or for each load.
+    The other arguments are those of ``create_demand_response`` (MW, and prices per MWh), once or for each load.
 
     Example:
         >>> import pp_congestion as pc
         >>> net = pc.networks.zhao14()
-        >>> len(pc.create_response_resources(net, net.load.index, 0.1 * net.load.p_mw, 25.0, [0.2, 0.8]))
+        >>> len(pc.create_demand_responses(net, net.load.index, 0.1 * net.load.p_mw, 25.0, [0.2, 0.8]))
         9
     """
     require_net(net)
@@ -131,7 +132,7 @@ def read_resources(study: Study) -> Resources:
     """The net's resources, checked. Those out of service, or whose load draws nothing, take no part."""
     net, units = study.net, study.grid.units
     if not len(net.get(RESOURCES, ())):
-        raise InputError("the net has no demand response; add some with create_response_resource")
+        raise InputError("the net has no demand response; add some with create_demand_response")
     columns, models = _checked(net), _read_models(net)
     index, unit = net[RESOURCES].index.to_numpy(), units.find("load", columns["load"])
     live = np.append(units.p_mw > 0, False)[unit]
@@ -159,7 +160,7 @@ def _appended(net: pandapowerNet, table: str, rows: pd.DataFrame) -> pd.DataFram
 
 
 def _with_model(net: pandapowerNet, model: Any) -> tuple[pd.DataFrame, int]:
-    """``net.response_model`` with one more model, and that one's number. The net stays as it is."""
+    """``net.demand_response_model`` with one more model, and that one's number. The net stays as it is."""
     if isinstance(model, ResponseModel):
         rows = model.table.drop(columns="p_mw")
     elif isinstance(model, Mapping) and len(model):
@@ -203,7 +204,7 @@ def _read_models(net: Any) -> dict[int, States]:
 
 
 def _checked(net: Any) -> dict[str, Any]:
-    """The columns of ``response_resource`` with their proper types. The first kind of fault is refused by row."""
+    """The columns of ``demand_response`` with their proper types. The first kind of fault is refused by row."""
     load, p_mw, price, model = _columns(net, RESOURCES, "load", "p_mw", "price", "model")
     for column, values, known in (("load", load, net["load"].index), ("model", model, list(_read_models(net)))):
         if (wrong := ~np.isin(values, known)).any():

@@ -146,6 +146,8 @@ def run_stochastic_redispatch(
     check, confirmed = _confirm(study, plan, outcomes, max_confirmed)
 
     figures, overloads = outcomes.figures(tail_probability), outcomes.overload_table()
+    if scenarios.coverage < 1 and overload_price is None:
+        study.note("Other outcomes may have no secure redispatch; evaluate_demand_response tries fresh ones.")
     verdict = study.verdict(check)
     summary = StochasticSummary(
         **figures,

@@ -1,6 +1,7 @@
 """The cost that is stored on a net, split among the limits that caused it."""
 
 from dataclasses import asdict, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,11 @@ from pandapower import pandapowerNet
 
 from pp_congestion.allocation.causes import by_shadow_price, by_shapley_value, read_causes
 from pp_congestion.allocation.shares import Allocator, Rule, Shares
-from pp_congestion.arrays import Floats
+from pp_congestion.arrays import Floats, sum_by
+from pp_congestion.demand_response.planner import STUDY as STOCHASTIC
+from pp_congestion.demand_response.planner import coalition_cost
 from pp_congestion.errors import check_choice, check_count
+from pp_congestion.grid.model import Units
 from pp_congestion.optimize.limits import Sides
 from pp_congestion.study import records
 from pp_congestion.study.context import Study
@@ -20,27 +24,44 @@ MAX_ROWS = 1_000_000
 SAMPLES = 100
 
 
-class Bill:
-    """The cost on the net, split among the limits that caused it."""
+class Source(NamedTuple):
+    """A study whose cost can be allocated, and where it keeps its results."""
 
-    def __init__(self, net: pandapowerNet, split: str, samples: int, seed: int, progress: bool) -> None:
+    call: str
+    units: str
+    limits: str
+
+
+SOURCES = {
+    "redispatch": Source("run_redispatch", "res_redispatch", "res_redispatch_limit"),
+    STOCHASTIC: Source("run_stochastic_redispatch", "res_stochastic_unit", "res_stochastic_limit"),
+}
+
+
+class Bill:
+    """The cost on the net, split among the limits that caused it. ``source`` is by default the latest study."""
+
+    def __init__(
+        self, net: pandapowerNet, source: str | None, split: str, samples: int, seed: int, progress: bool
+    ) -> None:
+        check_choice("study", source, (None, *SOURCES))
         check_choice("split", split, ("shadow_price", "shapley"))
         check_count("samples", samples)
         check_count("seed", seed, least=0)
-        self.source = "redispatch"
-        record = records.require(net, self.source, "run_redispatch")
-        self.study = Study.from_record(net, record, progress=progress)
-        self.cost = float(
-            sum(net[name].cost.sum() for name in ("res_redispatch", "res_redispatch_tap") if name in record.tables)
-        )
-        limits = net.get("res_redispatch_limit", pd.DataFrame(columns=["overload_before_mw", "shadow_price"]))
+        self.source = source or next((name for name in reversed(records.records(net)) if name in SOURCES), "redispatch")
+        call, units, limit_table = SOURCES[self.source]
+        record = records.require(net, self.source, call)
+        self.study, self._paid = Study.from_record(net, record, progress=progress), net[units]
+        self.cost = float(sum(net[name].cost.sum() for name in (units, "res_redispatch_tap") if name in record.tables))
+        limits = net.get(limit_table, pd.DataFrame(columns=["overload_before_mw", "shadow_price"]))
         self.limits = limits[limits.overload_before_mw > 0]
         self.causes: Sides = read_causes(self.study, self.limits)
         self.weight = by_shadow_price(
             self.limits.shadow_price.to_numpy(float), self.limits.overload_before_mw.to_numpy(float)
         )
         if split == "shapley" and len(self.causes):
-            self.weight = by_shapley_value(self.study, record, self.causes, self.limits, samples, seed)
+            game = {"game": coalition_cost} if self.source == STOCHASTIC else {}
+            self.weight = by_shapley_value(self.study, record, self.causes, self.limits, samples, seed, **game)
             self.study.notes.clear()  # those of the redispatch that was solved again
         self.charged = np.flatnonzero(np.abs(self.weight) > 1e-12)
 
@@ -49,6 +70,11 @@ class Bill:
         model = self.study.model
         shares = allocator.shares(self.causes[self.charged], model.flow_mw, model.unit_injection_mw)
         return shares, self.weight[self.charged] @ shares.share if len(self.charged) else shares.pro_rata
+
+    def paid(self, payers: Units, column: str) -> Floats:
+        """What each payer gets in the redispatch: all of it (``cost``), or the part for shedding (``shed_cost``)."""
+        payer = payers.find(self._paid.et.to_numpy(object), self._paid.element.values)
+        return sum_by(payer[payer >= 0], self._paid[column].to_numpy(float)[payer >= 0], len(payers))
 
     def table(self) -> pd.DataFrame:
         """``res_allocation_branch``."""

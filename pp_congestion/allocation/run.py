@@ -21,14 +21,18 @@ class AllocationSummary(Summary):
     """What ``allocate_cost`` charged, per hour.
 
     Attributes:
+        study: whose cost it is: ``"redispatch"``, or ``"stochastic_redispatch"`` for an expected cost.
         cost: the sum of all bills, which is the cost of the redispatch.
+        payment: the part of that cost which goes to the payers themselves, for helping or for being shed.
         charged, credited: the sums of the positive bills, and of the negative ones without their sign.
         largest: the three highest bills as ``(et, element, cost)``.
     """
 
     title: ClassVar[str] = "Cost allocation"
+    study: str
     method: str
     cost: float
+    payment: float
     charged: float
     credited: float
     n_payers: int
@@ -37,12 +41,14 @@ class AllocationSummary(Summary):
     def lines(self) -> Lines:
         lines = [
             (
-                "allocated",
+                "allocated" if self.study == "redispatch" else "expected cost",
                 f"{amount(self.cost, 'per hour')} to {counted(self.n_payers, 'payer')}, by {self.method}",
             )
         ]
         if self.credited:
             lines.append(("bills", f"{amount(self.charged)} charged, {amount(self.credited)} credited"))
+        if self.payment:
+            lines.append(("paid to the payers", amount(self.payment)))
         return [
             *lines,
             ("largest", "; ".join(f"{et} {element}: {amount(cost)}" for et, element, cost in self.largest)),
@@ -53,6 +59,7 @@ def allocate_cost(
     net: pandapowerNet,
     method: str = "ptdf",
     *,
+    study: str | None = None,
     slack: Slack | None = None,
     counterflows: str = "reward",
     generator_share: float = 0.0,
@@ -66,11 +73,15 @@ def allocate_cost(
     """Share the cost of the last redispatch among the loads, and write ``net.res_allocation``.
 
     Its ``cost`` is each payer's bill per hour, negative for a credit; the bills sum to the redispatch's
-    ``cost``. ``res_allocation_branch`` has each overload's part, and ``res_allocation_detail`` both together.
+    ``cost``. Beside it stand the ``payment`` that the payer gets in the redispatch (``shed_payment`` of it for
+    being shed) and ``net_cost``, the bill less the payment. ``res_allocation_branch`` has each overload's
+    part, and ``res_allocation_detail`` each payer's part of that.
 
     Args:
         method: ``"pro_rata"`` by MW; ``"ptdf"`` or ``"zbus"`` by the flow that a payer's MW cause on each
             overloaded branch (Zhao 2019, eq. 6.9 and 7.5); ``"tracing"`` by proportional sharing.
+        study: ``"redispatch"``, or ``"stochastic_redispatch"`` for its expected cost and payments; by default
+            the one that ran last.
         slack: for ``ptdf`` and ``zbus``, the bus (or ``{bus: weight}``) that is taken to supply the loads.
             By default all generation does, in proportion, so that the net's slack makes no difference.
         counterflows: ``"reward"`` credits those who relieve a branch, and ``"ignore"`` charges them nothing.
@@ -99,28 +110,37 @@ def allocate_cost(
         zbus_voltages=zbus_voltages,
         zbus_shunts=zbus_shunts,
     )
-    bill = Bill(net, split, samples, seed, progress)
-    study, allocator = bill.study, Allocator(bill.study, rule)
+    bill = Bill(net, study, split, samples, seed, progress)
+    allocator = Allocator(bill.study, rule)
     shares, share = bill.shares(allocator)
     _note_weak_shares(bill, shares)
-    payers, cost = study.grid.units[allocator.payers], share * bill.cost
+    payers, cost = bill.study.grid.units[allocator.payers], share * bill.cost
+    payment = bill.paid(payers, "cost")
+    columns = {
+        "p_mw": bill.study.model.schedule_mw[allocator.payers],
+        "share": share,
+        "cost": cost,
+        "payment": payment,
+        "shed_payment": bill.paid(payers, "shed_cost"),
+        "net_cost": cost - payment,
+    }
     tables = {
-        "res_allocation": pd.DataFrame(
-            payers.labels() | {"p_mw": study.model.schedule_mw[allocator.payers], "share": share, "cost": cost}
-        ),
+        "res_allocation": pd.DataFrame(payers.labels() | columns),
         "res_allocation_branch": bill.table(),
         "res_allocation_detail": _detail_table(bill, allocator, shares),
     }
     summary = AllocationSummary(
+        study=bill.source,
         method=method,
         cost=bill.cost,
+        payment=float(payment.sum()),
         charged=float(np.maximum(cost, 0).sum()),
         credited=float(np.maximum(-cost, 0).sum()),
         n_payers=len(payers),
         largest=tuple(
             (payers.et[k], int(payers.element[k]), float(cost[k])) for k in np.argsort(-cost, kind="stable")[:3]
         ),
-        notes=tuple(study.notes),
+        notes=tuple(bill.study.notes),
     )
     records.store(net, "allocation", summary, tables, options=stored_options(rule, split), parent=bill.source)
     return summary

@@ -50,6 +50,7 @@ def compare_slacks(
     method: str = "ptdf",
     *,
     slacks: Iterable[int] | None = None,
+    study: str | None = None,
     counterflows: str = "reward",
     generator_share: float = 0.0,
     split: str = "shadow_price",
@@ -84,7 +85,7 @@ def compare_slacks(
         zbus_voltages=zbus_voltages,
         zbus_shunts=zbus_shunts,
     )
-    bill = Bill(net, split, samples, seed, progress)
+    bill = Bill(net, study, split, samples, seed, progress)
     units, allocator = bill.study.grid.units, Allocator(bill.study, rule)
     if slacks is not None and not isinstance(slacks, Iterable):
         raise InputError(f"slacks must be a list of buses, not {slacks!r}")

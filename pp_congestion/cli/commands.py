@@ -9,9 +9,10 @@ from pandapower import pandapowerNet
 
 from pp_congestion.allocation.run import allocate_cost
 from pp_congestion.allocation.shares import Rule
+from pp_congestion.cli import period
 from pp_congestion.cli.console import Console
 from pp_congestion.congestion import find_congestion
-from pp_congestion.errors import InputError, shorten
+from pp_congestion.errors import ConvergenceError, InputError, shorten
 from pp_congestion.files.bids import read_bids
 from pp_congestion.files.cells import as_text, quote
 from pp_congestion.files.grids import read_grid
@@ -19,6 +20,8 @@ from pp_congestion.market.compare import compare_markets
 from pp_congestion.market.run import clear_market
 from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.run import run_redispatch
+from pp_congestion.series.curtailment import create_curtailment_bids
+from pp_congestion.series.run import run_redispatch_series
 from pp_congestion.study.records import records
 from pp_congestion.study.summary import Lines, amount, counted
 from pp_congestion.zones.find import find_zones
@@ -37,7 +40,7 @@ def _given(args: Namespace, names: str) -> dict[str, Any]:
 
 def input_files(args: Namespace) -> list[str]:
     """Every file that the command reads."""
-    return list(_given(args, "grid bids").values())
+    return [*_given(args, "grid bids").values(), *(getattr(args, "profiles", None) or ())]
 
 
 def check_flags(args: Namespace) -> None:
@@ -47,6 +50,8 @@ def check_flags(args: Namespace) -> None:
             raise InputError("--sensitivity ac needs --ac")
         Options(**_given(args, _REDISPATCH_OPTIONS))
         Rule(**_given(args, _ALLOCATION_OPTIONS))
+    if args.command == "series" and (args.curtailment_price is None) != (args.balancing_price is None):
+        raise InputError("--curtailment-price and --balancing-price go together")
     if args.command == "market" and args.compare:
         _refuse(args, "pricing losses slack", "does not go with --compare")
     elif args.command == "market":
@@ -55,7 +60,7 @@ def check_flags(args: Namespace) -> None:
 
 def load_grid(args: Namespace, console: Console) -> pandapowerNet:
     """The net with the bids of ``--bids``, and with no results of earlier runs but zones."""
-    net = read_grid(args.grid)
+    net = period.simbench_grid(args.grid) if period.is_simbench_code(args.grid) else read_grid(args.grid)
     _forget_results(net)
     if getattr(args, "slack", None) is not None and args.slack not in net.bus.index:
         raise InputError(f"--slack {args.slack} is not the index of a bus")
@@ -115,6 +120,26 @@ def zones(net: pandapowerNet, args: Namespace, console: Console) -> bool:
         lines[_LISTED_ZONES:] = [("", f"and {counted(len(lines) - _LISTED_ZONES, 'more zone')}; --out lists all")]
     console.show(result, lines)
     return True
+
+
+def series(net: pandapowerNet, args: Namespace, console: Console) -> bool:
+    """Redispatch every step of the profiles."""
+    if args.curtailment_price is not None:
+        create_curtailment_bids(net, price=args.curtailment_price, balancing_price=args.balancing_price)
+    profiles = period.load_profiles(net, args.profiles, _given(args, f"{_TABLE_OPTIONS} et dayfirst timezone"))
+    options = _given(args, f"{_REDISPATCH_OPTIONS} {_ALLOCATION_OPTIONS} outages pricing zones n_jobs checkpoint")
+    if "method" in options:
+        options["allocation"] = options.pop("method")
+    options |= period.timing(net, profiles, args.steps, args.step_hours)
+    result = run_redispatch_series(net, profiles, **options, progress=console.progress)
+    steps = net.res_series_step
+    failed = steps[steps.cost.isna()]
+    console.show(
+        result, [("first failure", f"step {row.step}: {console.reword(row.reason)}") for row in failed[:1].itertuples()]
+    )
+    if len(failed) and (steps.status[~steps.secure] == "not converged").all():
+        raise ConvergenceError(f"{counted(len(failed), 'step')} did not converge; the others are secure")
+    return result.secure
 
 
 def _refuse(args: Namespace, names: str, reason: str) -> None:

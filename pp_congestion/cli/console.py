@@ -18,12 +18,15 @@ _SWITCHES = {
     "outages='all'": "--n-1",
     "to apply_market and run_redispatch": "to a redispatch, which --compare prices",
     "Pass flowgates, or outages such as 'all'": "Pass --flowgate or --n-1",
+    "pass et=": "pass --et",
+    "pass sheet=": "pass --sheet",
     "dayfirst=False": "--monthfirst",
     "pass overwrite=True (--overwrite on the command line)": "pass --overwrite",
 }
+_RENAMED = {"allocation": "method"}
 _ADVICE = re.compile(
     "|".join(map(re.escape, _SWITCHES))
-    + r"|(?<![\w./\\'-])(?:net\.(res_\w+)|(\w+)=('[^']*'|\w+(?:\.\d+)?)|([a-z]+_\w+)(?![\w/\\]|\.\w))"
+    + r"|(?<![\w./\\'-])(?:net\.(res_\w+(?:\.\w+)?)|(\w+)=('[^']*'|\w+(?:\.\d+)?)|([a-z]+_\w+)(?![\w/\\]|\.\w))"
     + r"|(?<!\w)'[^'\n]*'"  # what is quoted comes from the user's files, and stays
 )
 
@@ -41,7 +44,7 @@ def reword(text: str, flags: Collection[str]) -> str:
             return _SWITCHES[match[0]]
         if table:
             return f"{table} in --out"
-        name = (option or bare or "").replace("_", "-")
+        name = _RENAMED.get(option, option or bare or "").replace("_", "-")
         flag = f"--no-{name}" if value == "False" else f"--{name}"
         if flag not in flags:
             return match[0]
@@ -68,6 +71,10 @@ class Console:
         self._said: set[str] = set()
         self.progress = sys.stderr.isatty()
 
+    def reword(self, text: str) -> str:
+        """``reword`` for this command."""
+        return reword(text, self._flags)
+
     def say(self, text: str, stream: TextIO | None = None) -> None:
         """Print text, with a stand-in for control characters and for what the terminal cannot encode."""
         stream = stream or sys.stdout
@@ -79,19 +86,19 @@ class Console:
         """Print a summary with further lines, and with those of its notes that are new."""
         notes = [("note", note) for note in summary.notes if note not in self._said]
         self._said.update(summary.notes)
-        figures = [(label, reword(text, self._flags)) for label, text in summary.lines()]
-        figures += (more or []) + [(label, reword(text, self._flags)) for label, text in notes]
+        figures = [(label, self.reword(text)) for label, text in summary.lines()]
+        figures += (more or []) + [(label, self.reword(text)) for label, text in notes]
         self.say(f"\n{summary.title}{_Block(figures=figures)!r}")
 
     def warning(self, text: str) -> None:
         """Print a warning, unless it has been printed."""
         if text not in self._said:
             self._said.add(text)
-            self.say(f"warning: {reword(text, self._flags)}", sys.stderr)
+            self.say(f"warning: {self.reword(text)}", sys.stderr)
 
     def error(self, text: str) -> None:
         """Print why the command stopped."""
-        self.say(f"error: {reword(text, self._flags)}", sys.stderr)
+        self.say(f"error: {self.reword(text)}", sys.stderr)
 
     @contextmanager
     def catching_noise(self) -> Iterator[None]:

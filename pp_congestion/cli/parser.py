@@ -34,6 +34,11 @@ _EXAMPLES = {
         "song39 --flowgate line:3@line:5 --threshold 0.2",
         "clusters118 --method price --out zones.json",
     ),
+    "series": (
+        "1-HV-mixed--2-sw --curtailment-price 60 --balancing-price 80 --steps 0:672",
+        "grid.json --profiles load.p_mw.csv sgen.p_mw.csv --bids bids.csv --out year.xlsx",
+        "grid.json --profiles year.csv --timezone Europe/Berlin --n-jobs 4 --checkpoint saved",
+    ),
 }
 
 
@@ -49,6 +54,7 @@ def build_parser() -> argparse.ArgumentParser:
     _study(_command(commands, "study", "find overloads, redispatch at least cost and allocate the cost"))
     _market(_command(commands, "market", "clear a market with nodal, uniform or zonal prices"))
     _zones(_command(commands, "zones", "divide the buses into price zones"))
+    _series(_command(commands, "series", "redispatch every step of a period and add up the results"))
     return parser
 
 
@@ -80,7 +86,7 @@ def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
     add(
         "grid",
         metavar="GRID",
-        help="a pandapower file (.json, .xlsx), a MATPOWER case (.m, .mat), or a case such as zhao14 or case118",
+        help="a pandapower file (.json, .xlsx), a MATPOWER case (.m, .mat), a SimBench code, or a case such as case118",
     )
     add("--out", metavar="FILE", help="write a report: .html, .xlsx, or .json (the net with its results)")
     add("--overwrite", action="store_true", help="let --out replace any file except an input")
@@ -96,6 +102,12 @@ def _element(text: str) -> tuple[str, int]:
 def _flowgate(text: str) -> tuple[Any, ...]:
     branch, _, outage = text.partition("@")
     return (_element(branch), _element(outage)) if outage else _element(branch)
+
+
+def _steps(text: str) -> slice:
+    if not (match := re.fullmatch(r"(\d*):(\d*)", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a range of steps, such as 0:96")
+    return slice(*(int(end) if end else None for end in match.groups()))
 
 
 def _limits(parser: argparse.ArgumentParser) -> Any:
@@ -205,3 +217,29 @@ def _zones(parser: argparse.ArgumentParser) -> None:
         metavar="ET:INDEX[@ET:INDEX]",
         help="a branch, or a branch @ an outage; may be repeated (default: what binds in the nodal market)",
     )
+
+
+def _series(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("period").add_argument
+    add(
+        "--profiles",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="CSV or xlsx, a row a step, headers like load.3.p_mw (default: the grid's ConstControls or SimBench year)",
+    )
+    add("--steps", type=_steps, metavar="START:STOP", help="only these steps, counted from 0 and without STOP")
+    add("--step-hours", type=float, metavar="HOURS", help="how long a step lasts (default: as the timestamps, else 1)")
+    add("--n-jobs", type=int, metavar="N", help="the number of processes; -1 uses all cores")
+    add("--checkpoint", metavar="FOLDER", help="keep finished blocks here; the same command then resumes")
+    add = _redispatch(parser).add_argument
+    add("--curtailment-price", type=float, metavar="PRICE", help="let sgens be turned down, at this price per MWh")
+    add("--balancing-price", type=float, metavar="PRICE", help="and let the slacks make up for it, at this one")
+    _allocation(parser)
+    _pricing(parser, "first clear such a market at each step")
+    group = _tables(parser)
+    group.add_argument("--et", metavar="TABLE", help="the table of the profiles whose headers name none, such as load")
+    group.add_argument("--timezone", metavar="NAME", help="the zone of local times, such as Europe/Berlin")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
+    add("--monthfirst", dest="dayfirst", action="store_const", const=False, help="01/02/2024 is in January")

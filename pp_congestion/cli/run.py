@@ -69,7 +69,7 @@ def _run(args: argparse.Namespace, console: Console) -> int:
         code, reason = (
             (OVERLOADED, "infeasible") if isinstance(error, InfeasibleError) else (NOT_CONVERGED, "not converged")
         )
-        title = f"{os.path.basename(args.grid)}: {reason}, so only the steps before are shown"
+        title = f"{os.path.basename(args.grid)}: {reason}, so the results are incomplete"
     if args.out is not None:
         _write(net, args, console, title, inputs)
     return code

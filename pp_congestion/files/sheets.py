@@ -25,6 +25,8 @@ MAX_CELLS = 100_000_000
 MAX_WORKBOOK_CELLS = 20_000_000
 HEADER_WITHIN = 50
 _SAMPLE_CELLS = 50_000
+_SAMPLE_CHARACTERS = 2_000_000
+_LONG_NUMBER = re.compile(r"\d(?:\d{7}|[eE][+-]?\d)")  # only these need the exact parser, which is three times slower
 _DELIMITERS = "\t;,|"
 _UNITS = r"MW|(?:[A-Z]{3}|[€$£]) ?(?:/|per) ?MWh"
 _UNIT = re.compile(rf"(?i)[(\[] ?(?:{_UNITS}|EUR|USD|[€$£]) ?[)\]]$")
@@ -125,7 +127,7 @@ def read_csv(path: Path, wanted: Wanted, encoding: str | None, decimal: str | No
                 keep_default_na=False,
                 na_values=[""],
                 decimal=mark or "\x01",
-                float_precision="round_trip",
+                float_precision="round_trip" if _LONG_NUMBER.search(text, 0, _SAMPLE_CHARACTERS) else "high",
             )
     except pd.errors.ParserError as error:
         if long := re.search(r"in line (\d+), saw (\d+)", str(error)):
@@ -138,7 +140,7 @@ def read_csv(path: Path, wanted: Wanted, encoding: str | None, decimal: str | No
 
 def _layout(text: str, wanted: Wanted) -> tuple[str, list[list[str]], int]:
     """The delimiter, the first rows split by it, and the position of the header among them."""
-    start = text[:2_000_000]
+    start = text[:_SAMPLE_CHARACTERS]
     if len(start) < len(text):
         start = start[: max(start.rfind("\n"), 0)] or start
     told = re.match(r'"?sep=(.)"?.*\n', start)

@@ -1,0 +1,77 @@
+"""The profiles of the ``series`` command: from files, or those of a SimBench grid."""
+
+import os
+import re
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_congestion.errors import InputError, shorten
+from pp_congestion.files.profiles import read_profiles
+from pp_congestion.series.profiles import Key, check_profiles, controllers
+
+Frames = dict[Key, pd.DataFrame]
+
+
+def is_simbench_code(grid: str) -> bool:
+    """Whether GRID is written like ``1-HV-mixed--2-sw``, and is no file."""
+    return bool(re.fullmatch(r"\d+-\w+-\w+-[\d.a-z]*-\d+-\w+", grid)) and not os.path.exists(grid)
+
+
+def _simbench() -> ModuleType:
+    try:
+        import simbench
+    except ImportError:
+        raise InputError("SimBench grids and profiles need the package simbench: pip install simbench") from None
+    return simbench
+
+
+def simbench_grid(code: str) -> pandapowerNet:
+    """The SimBench grid with this code."""
+    if code not in _simbench().collect_all_simbench_codes():
+        raise InputError(f"{code!r} is not a SimBench code; an example is 1-HV-mixed--2-sw")
+    return _simbench().get_simbench_net(code)
+
+
+def load_profiles(net: pandapowerNet, paths: list[str] | None, options: dict[str, Any]) -> Frames | None:
+    """The profiles in the files, else those of a SimBench grid, else None for the net's controllers."""
+    if paths:
+        return _from_files(net, paths, options)
+    if controllers(net)[0]:
+        return None
+    if not isinstance(net.get("profiles"), dict):
+        raise InputError("the grid has neither SimBench profiles nor a ConstControl; give files with --profiles")
+    frames = _simbench().get_absolute_values(net, profiles_instead_of_study_cases=True)
+    clock = net.profiles["load"].time  # German local time, in quarter-hours
+    steps = pd.date_range(
+        pd.to_datetime(clock.iloc[0], dayfirst=True), periods=len(clock), freq="15min", tz="Europe/Berlin"
+    )
+    return {key: frame.set_axis(steps) for key, frame in frames.items() if frame.size}
+
+
+def _from_files(net: pandapowerNet, paths: list[str], options: dict[str, Any]) -> Frames:
+    frames: Frames = {}
+    for path in paths:
+        for key, frame in read_profiles(net, path, **options).items():
+            if frames and not frame.index.equals(next(iter(frames.values())).index):
+                raise InputError(f"{path}: its steps are not those of {paths[0]}")
+            if key in frames and len(twice := frame.columns.intersection(frames[key].columns)):
+                raise InputError(f"{path}: {key[1]} of {key[0]} {shorten(twice)} has a profile in an earlier file")
+            frames[key] = pd.concat([frames[key], frame], axis=1) if key in frames else frame
+    return frames
+
+
+def timing(net: pandapowerNet, frames: Frames | None, chosen: slice | None, step_hours: float | None) -> dict[str, Any]:
+    """``time_steps`` for the steps at the chosen positions, and ``step_hours``, by default that of the timestamps."""
+    steps = next(iter(frames.values())).index if frames else check_profiles(net, None, None).steps
+    if chosen is not None and not len(steps[chosen]):
+        raise InputError(f"--steps selects none of the {len(steps):,} steps, which count from 0")
+    if step_hours is None and isinstance(steps, pd.DatetimeIndex) and len(steps) > 1:
+        step_hours = float(np.median(np.diff(np.sort(steps.values)) / np.timedelta64(1, "h")))
+    return {
+        "time_steps": None if chosen is None else steps[chosen],
+        "step_hours": 1.0 if step_hours is None else step_hours,
+    }

@@ -12,7 +12,8 @@ from scipy import sparse
 
 from pp_congestion.arrays import Floats, Ints, matrix
 from pp_congestion.errors import ConvergenceError
-from pp_congestion.grid.admittance import loss_coefficients
+from pp_congestion.grid.admittance import grid_admittances
+from pp_congestion.grid.model import Grid
 from pp_congestion.market.clearing import Clearing, priced, slack_reference, solve
 from pp_congestion.market.formulation import Market
 from pp_congestion.optimize.limits import FlowLimits
@@ -27,7 +28,7 @@ def add_losses(lossless: Clearing, *, limited: bool = True, overload_price: floa
     """Iterate from a lossless clearing to the one with losses, within the branch limits if ``limited``."""
     market, clearing = lossless.market, lossless
     model, grid, effect = market.study.model, market.grid, market.effect
-    resistance, island = loss_coefficients(grid), grid.island[grid.branches.from_node]
+    resistance, island = _resistance(grid), grid.island[grid.branches.from_node]
     in_island = matrix(1.0, island, np.arange(len(island)), (grid.n_islands, len(island)))
     covers = sparse.diags_array(slack_reference(market)[grid.slack_nodes]) @ in_island[grid.island[grid.slack_nodes]]
     base = market.problem.copy()
@@ -52,6 +53,13 @@ def add_losses(lossless: Clearing, *, limited: bool = True, overload_price: floa
         if np.abs(2 * resistance * clearing.flow_mw - marginal).max(initial=0) < TOLERANCE:
             return clearing
     raise ConvergenceError(f"the losses did not settle in {MAX_STEPS} steps; clear the market with losses=False")
+
+
+def _resistance(grid: Grid) -> Floats:
+    """The MW that each branch loses per squared MW of flow, at 1 p.u."""
+    at_to_end = grid_admittances(grid, shunts=False).ends[1]
+    series = at_to_end.multiply(grid.incidence < 0).sum(axis=1)
+    return np.divide(series.real, np.abs(series) ** 2, out=np.zeros(len(series)), where=series != 0)
 
 
 def _add_flows(problem: Problem, market: Market) -> Ints:

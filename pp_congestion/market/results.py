@@ -71,7 +71,10 @@ class MarketSummary(CheckedSummary):
             lines.append(("losses", f"{amount(self.loss_mw, 'MW')}, with a surplus of {amount(self.loss_surplus)}"))
         if self.overload_cost:
             lines.append(("overload cost", f"{amount(self.overload_cost)} on top"))
-        return lines + self.verdict_lines()
+        lines += self.verdict_lines()
+        if len(self.overloads) and self.pricing != "nodal":
+            lines.append(("next", f"the {self.pricing} market leaves overloads to apply_market and run_redispatch"))
+        return lines
 
 
 @dataclass(frozen=True)
@@ -132,6 +135,7 @@ def _second_stage(outcome: Outcome) -> dict[str, Floats]:
     moved_mw = outcome.constrained.unit_injection_mw - traded.unit_injection_mw
     earned = sum_by(market.trader_of_unit, traded.price[market.grid.units.node] * moved_mw, len(p_mw))
     payment = market.curves.cost(p_mw) - market.curves.cost(traded.p_mw) - earned
+    payment[np.abs(payment) < 1e-9] = 0.0
     is_on = np.where(market.traders.et == "dcline", 1.0, market.traders.sign) * (p_mw - traded.p_mw) > 0
     return {
         "p_constrained_mw": p_mw,

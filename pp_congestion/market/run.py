@@ -152,8 +152,6 @@ def settle(outcome: Outcome, overload_price: float | None) -> tuple[MarketSummar
     second = check if outcome.pricing != "uniform" else confirm(outcome.constrained)
     check.confirmed &= second.confirmed
     units, left = results.unit_table(outcome), check.table(check.overloads())
-    if len(left) and outcome.pricing != "nodal":
-        study.note(f"The {outcome.pricing} market leaves overloads; apply_market and run_redispatch can remove them.")
     summary = MarketSummary(
         **results.totals(outcome, units),
         overload_mw=float(left.overload_mw.sum()),

@@ -39,13 +39,22 @@ class Zoning:
     """Where in the net it came from, for ``Study.store``."""
 
 
+def has_zones(net: pandapowerNet) -> bool:
+    """Whether ``zones=None`` finds a partition: the result of ``find_zones``, or several zones in ``net.bus``."""
+    return _has_found_zones(net) or ("zone" in net.bus and net.bus.zone.nunique() > 1)
+
+
+def _has_found_zones(net: pandapowerNet) -> bool:
+    return "zone" in net.get("res_zone", ())
+
+
 def read_zones(net: pandapowerNet, grid: Grid, zones: ZoneOption) -> Zoning:
     """Read ``zones=``: a column of ``net.bus``, a mapping from bus to zone, or None.
 
     None takes the zones that ``find_zones`` has found, and without those ``net.bus.zone``.
     """
     column, also_read = None, ()
-    if zones is None and ("zones" in records.records(net) or "zone" in net.get("res_zone", ())):
+    if zones is None and _has_found_zones(net):
         records.require(net, "zones", "find_zones")
         given, also_read = net.res_zone.zone, ("res_zone.zone",)
     elif zones is None or isinstance(zones, str):

@@ -8,15 +8,18 @@ import numpy as np
 from scipy import sparse
 
 from pp_congestion.arrays import Floats, Ints, matrix
-from pp_congestion.errors import ConvergenceError, InputError
+from pp_congestion.errors import InputError
 from pp_congestion.optimize.limits import Limits, Sides
 from pp_congestion.optimize.lp import HUGE, LinearSolver, Optimum
 from pp_congestion.optimize.problem import Problem
+from pp_congestion.optimize.qp import branch_and_bound, solve_quadratic
 from pp_congestion.progress import progress_bar
 
 ROWS_PER_ROUND = 20
 """Rows added in the first round. One fix often cures many violations, so the number grows only gradually."""
 ZERO_PRICE = 1e-7
+FEW_ROWS = 100
+RESTING_MW = 5.0
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,28 @@ class Infeasible(Exception):
 
 class Unbounded(InputError):
     """The cost falls without end."""
+
+
+class _Resting:
+    """The limit rows that a quadratic solve leaves out, as its time grows with the square of their number.
+
+    A row rests when it is far from binding. It returns once it is violated, and then stays for good.
+    """
+
+    def __init__(self, problem: Problem, first_limit: int) -> None:
+        self._problem, self._woken = problem, np.arange(first_limit)
+        self.rows: Ints = np.arange(0)
+
+    def update(self, optimum: Optimum) -> bool:
+        """Choose the rows for the next solve, and say whether the optimum violates one that was left out."""
+        problem = self._problem
+        if problem.n_rows <= FEW_ROWS or not problem.quadratic.any():
+            return False
+        room = problem.row_upper - problem.matrix() @ optimum.x
+        violated = self.rows[room[self.rows] < 0]
+        self._woken = np.union1d(self._woken, violated)
+        self.rows = np.setdiff1d(np.union1d(self.rows, np.flatnonzero(room > RESTING_MW)), self._woken)
+        return len(violated) > 0
 
 
 class Engine:
@@ -132,15 +157,16 @@ class Engine:
             return self._loop()
 
     def _loop(self, *, whole: bool = False) -> Optimum | None:
+        resting = _Resting(self.problem, self._own_rows)
         with progress_bar("Adding limits", None, "rounds", self.progress) as bar:
-            while (optimum := self._solve_once(whole)) is not None:
-                rows_before = self.problem.n_rows
+            while (optimum := self._solve_once(whole, resting.rows)) is not None:
+                rows_before, woken = self.problem.n_rows, resting.update(optimum)
                 allowed = self._allowed(optimum)
                 for position, limits in enumerate(self.limits):
                     sides = limits.violated(optimum.x, allowed[limits.scenario])
                     if len(sides):
                         self.watch(position, sides[: ROWS_PER_ROUND + len(limits.watched) // 2])
-                if self.problem.n_rows == rows_before:
+                if self.problem.n_rows == rows_before and not woken:
                     break
                 bar.update()
         return optimum
@@ -149,17 +175,12 @@ class Engine:
         padded = np.append(np.maximum(optimum.x, 0), 0.0)
         return {scenario: padded[variables] for scenario, variables in self._overloads.items()}
 
-    def _solve_once(self, whole: bool) -> Optimum | None:
+    def _solve_once(self, whole: bool, resting: Ints) -> Optimum | None:
         if not self.problem.quadratic.any():
             return self._linear.solve(self.problem, whole=whole)
-        if self.problem.integer.any():
-            raise InputError("quadratic costs cannot be combined with whole-number decisions")
-        from pp_congestion.optimize.qp import solve_quadratic
-
-        optimum = solve_quadratic(self.problem)
-        if optimum is None and self._linear.solve(self.problem) is not None:
-            raise ConvergenceError("the solver PIQP found no optimum, although the problem is feasible")
-        return optimum
+        problem = self.problem.copy()
+        problem.row_upper[resting] = np.inf
+        return (branch_and_bound if whole else solve_quadratic)(problem)
 
     def _least_overload(self) -> Floats | None:
         """Solve again for the least sum of overloads, whatever it costs."""

@@ -1,18 +1,25 @@
-"""Separable quadratic problems on PIQP, an interior point solver."""
+"""Separable quadratic problems, on interior point solvers."""
 
 import numpy as np
-import piqp
 from scipy import sparse
 
-from pp_congestion.optimize.lp import HUGE, Optimum
+from pp_congestion.errors import ConvergenceError
+from pp_congestion.optimize.interior import ABSOLUTE, RELATIVE, solve_dense
+from pp_congestion.optimize.lp import HUGE, LinearSolver, Optimum
 from pp_congestion.optimize.problem import Problem
 
+MAX_NODES = 2000
 _DENSE_VARIABLES = 1500
-"""Up to this size, a problem with many dense limit rows is faster in the dense solver."""
+"""Up to this size, a problem with many dense limit rows is faster in PIQP's dense solver."""
+_MANY_ENTRIES = 5000
+"""From this many coefficients on, ``solve_dense`` is faster than PIQP if the rows are dense."""
 
 
 def solve_quadratic(problem: Problem) -> Optimum | None:
-    """The optimum, or None if PIQP finds none. That is no proof of infeasibility: the caller asks HiGHS."""
+    """The optimum, or None if there is none.
+
+    That an interior point solver fails is no proof of infeasibility, so the simplex method is then asked.
+    """
     free = problem.lower < problem.upper
     x, duals = np.where(free, 0.0, problem.lower), np.zeros(problem.n_rows)
     rows = problem.matrix()
@@ -21,29 +28,66 @@ def solve_quadratic(problem: Problem) -> Optimum | None:
     empty = np.diff(rows.indptr) == 0
     if (lower[empty] > 1e-7).any() or (upper[empty] < -1e-7).any():
         return None
+    if (problem.lower > problem.upper + 1e-7).any() or (lower > upper + 1e-7).any():
+        return None
     if not free.any():
         return Optimum(x, duals)
-    equal = (lower == upper) & ~empty
-    ranged = (lower < upper) & ~empty & (np.isfinite(lower) | np.isfinite(upper))
+    kept = ~empty & (np.isfinite(lower) | np.isfinite(upper))
+    core = Problem()
+    core.add_variables(problem.lower[free], problem.upper[free], problem.cost[free], quadratic=problem.quadratic[free])
+    core.blocks, core.row_lower, core.row_upper = [rows[kept]], lower[kept], upper[kept]
 
-    size = int(free.sum())
+    is_dense = rows.nnz >= max(_MANY_ENTRIES, 0.1 * core.n_rows * core.n_variables)
+    optimum = solve_dense(core) if is_dense else _solve_piqp(core)
+    if optimum is None:
+        if LinearSolver().solve(core) is None:
+            return None
+        optimum = _solve_piqp(core) if is_dense else None
+    if optimum is None and not np.isfinite(core.upper - core.lower).all():
+        core.lower, core.upper = np.maximum(core.lower, -HUGE), np.minimum(core.upper, HUGE)
+        optimum = _solve_piqp(core)
+    if optimum is None:
+        raise ConvergenceError("the solver PIQP found no optimum, although the problem is feasible")
+    x[free], duals[kept] = np.clip(optimum.x, core.lower, core.upper), optimum.duals
+    return Optimum(x, duals)
+
+
+def branch_and_bound(problem: Problem) -> Optimum | None:
+    """The optimum with whole values of the integer variables. It is meant for a few, such as dclines' directions."""
+    best, least, waiting = None, np.inf, [problem]
+    for _ in range(MAX_NODES):
+        if not waiting:
+            return best
+        node = waiting.pop()
+        optimum = solve_quadratic(node)
+        if optimum is None or (cost := node.objective(optimum.x)) + 1e-9 * (1 + abs(cost)) >= least:
+            continue
+        apart = np.abs(optimum.x - optimum.x.round()) * node.integer
+        if apart.max() <= 1e-8:
+            best, least = optimum, cost
+            continue
+        at, down, up = apart.argmax(), node.copy(), node.copy()
+        down.upper[at], up.lower[at] = np.floor(optimum.x[at]), np.ceil(optimum.x[at])
+        waiting += [up, down] if optimum.x[at] % 1 < 0.5 else [down, up]
+    raise ConvergenceError(f"quadratic costs with whole-number decisions were not solved in {MAX_NODES:,} steps")
+
+
+def _solve_piqp(problem: Problem) -> Optimum | None:
+    import piqp
+
+    rows, size, equal = problem.matrix(), problem.n_variables, problem.row_lower >= problem.row_upper
     dense = size <= _DENSE_VARIABLES and rows.nnz > 0.1 * size**2
     solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
-    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-9
-    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-11
-    hessian = sparse.diags_array(2 * problem.quadratic[free])
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = ABSOLUTE
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = RELATIVE
+    hessian = sparse.diags_array(2 * problem.quadratic)
     p, a, g = (
-        np.asfortranarray(m.toarray()) if dense else sparse.csc_matrix(m) for m in (hessian, rows[equal], rows[ranged])
+        np.asfortranarray(m.toarray()) if dense else sparse.csc_matrix(m) for m in (hessian, rows[equal], rows[~equal])
     )
-    data = (p, problem.cost[free], a, upper[equal], g, lower[ranged], upper[ranged])
-    solver.setup(*data, problem.lower[free], problem.upper[free])
-    status = solver.solve()
-    if status != piqp.PIQP_SOLVED and not np.isfinite(problem.upper[free] - problem.lower[free]).all():
-        solver.setup(*data, np.maximum(problem.lower[free], -HUGE), np.minimum(problem.upper[free], HUGE))
-        status = solver.solve()
-    if status != piqp.PIQP_SOLVED:
+    sides = problem.row_lower[~equal], problem.row_upper[~equal]
+    solver.setup(p, problem.cost, a, problem.row_upper[equal], g, *sides, problem.lower, problem.upper)
+    if solver.solve() != piqp.PIQP_SOLVED:
         return None
-    result = solver.result
-    x[free] = np.clip(result.x, problem.lower[free], problem.upper[free])
-    duals[equal], duals[ranged] = -result.y, result.z_l - result.z_u
-    return Optimum(x, duals)
+    result, duals = solver.result, np.zeros(problem.n_rows)
+    duals[equal], duals[~equal] = -result.y, result.z_l - result.z_u
+    return Optimum(np.array(result.x), duals)

@@ -1,0 +1,164 @@
+"""Compare market designs on one net."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_congestion.errors import InfeasibleError, InputError, check_number
+from pp_congestion.grid.outages import OutageOption
+from pp_congestion.grid.setpoints import moved_copy
+from pp_congestion.market.clearing import Clearing
+from pp_congestion.market.formulation import Market
+from pp_congestion.market.run import clear, settle
+from pp_congestion.market.zonal import ZoneOption, Zoning, has_zones, read_zones
+from pp_congestion.redispatch.offers import PRICE_INPUTS
+from pp_congestion.redispatch.options import Options
+from pp_congestion.redispatch.run import redispatch
+from pp_congestion.study.context import Study, check_overload_price
+from pp_congestion.study.summary import Lines, Summary, amount
+
+ZoneOptions = ZoneOption | Sequence[str] | Mapping[str, ZoneOption]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class MarketComparison(Summary):
+    """What ``compare_markets`` found.
+
+    Attributes:
+        table: ``net.res_market_comparison``, with the designs as its index.
+    """
+
+    title: ClassVar[str] = "Market designs, per hour"
+    table: pd.DataFrame = field(repr=False)
+
+    def lines(self) -> Lines:
+        lines = []
+        for row in self.table.itertuples():
+            text = f"generation {amount(row.generation_cost)}, redispatch {amount(row.redispatch_cost)}"
+            text += f", rent {amount(row.congestion_rent)}"
+            text += "" if math.isnan(row.trade_charge) else f", trade {amount(row.trade_charge)}"
+            text += ("" if row.secure else "; NOT secure") + ("" if row.confirmed else "; not confirmed by rundcpp")
+            lines.append((str(row.Index), text))
+        return lines
+
+
+def compare_markets(
+    net: pandapowerNet,
+    *,
+    zones: ZoneOptions = None,
+    trade: tuple[int, int, float] | None = None,
+    outages: OutageOption = None,
+    shed_price: float | None = None,
+    overload_price: float | None = None,
+    progress: bool = True,
+) -> MarketComparison:
+    """Clear the nodal, the uniform and any zonal markets, and redispatch what each of them leaves.
+
+    It writes ``net.res_market_comparison``, one row a design, and leaves the results of ``clear_market`` and
+    ``run_redispatch`` alone. ``redispatch_cost`` is what ``run_redispatch`` pays after ``apply_market``, and
+    ``compensation_cost`` what it costs to reach the nodal dispatch if units are only made whole.
+
+    Args:
+        zones: as in ``clear_market``; or, for several zonal designs, a list of columns of ``net.bus`` or a
+            mapping from a name to such zones. With None, a net without zones gets no zonal design.
+        trade: ``(source bus, sink bus, MW)``: a fixed bilateral trade that is added to the net for every design.
+            ``trade_charge`` is its MW times the price at the sink less that at the source.
+        outages, overload_price: for the markets and the redispatch.
+        shed_price: for the redispatch.
+        progress: show a bar once a run takes more than a few seconds.
+
+    Raises:
+        InfeasibleError: not even the nodal market can meet the limits.
+
+    Example:
+        >>> import pp_congestion as pc
+        >>> net = pc.networks.clusters118()
+        >>> table = pc.compare_markets(net, zones=["zone", "cluster"], trade=(115, 74, 200)).table
+        >>> table.trade_charge.round().to_dict()
+        {'nodal': 54.0, 'uniform': 0.0, 'zonal: zone': 0.0, 'zonal: cluster': 108.0}
+    """
+    check_overload_price(overload_price)
+    options = Options(shed_price=shed_price, overload_price=overload_price)
+    study = Study(net, outages=outages, progress=progress)
+    zonings = {name: read_zones(net, study.grid, each) for name, each in _zonal_designs(study, zones).items()}
+    market = Market(study if trade is None else Study(_with_trade(study, trade), outages=outages, progress=progress))
+    market.study.notes = study.notes = list(dict.fromkeys(study.notes + market.study.notes))
+
+    designs: dict[str, Zoning | None] = {"nodal": None, "uniform": None, **zonings}
+    rows: list[dict[str, Any]] = []
+    for name, zoning in designs.items():
+        outcome = clear(market, "zonal" if zoning else name, zoning, overload_price=overload_price)
+        summary = settle(outcome, overload_price)[0]
+        row = {
+            "design": name,
+            "generation_cost": summary.cost,
+            "redispatch_cost": 0.0,
+            "compensation_cost": 0.0,
+            "congestion_rent": summary.congestion_rent,
+            "load_payment": summary.load_payment,
+            "trade_charge": math.nan,
+            "overload_mw": summary.overload_mw,
+            "secure": summary.secure,
+            "confirmed": summary.confirmed,
+        }
+        if not summary.secure and name != "nodal":
+            row |= _redispatch(outcome.traded, name, options, summary.confirmed)
+            row["compensation_cost"] = rows[0]["generation_cost"] - summary.cost
+        if trade is not None:
+            source, sink = outcome.traded.price[market.grid.nodes_of(trade[:2], "trade")]
+            row["trade_charge"] = trade[2] * (sink - source)
+        rows.append(row)
+
+    table = pd.DataFrame(rows)
+    comparison = MarketComparison(table=table.set_index("design"), notes=tuple(study.notes))
+    also_read = [*PRICE_INPUTS, *(name for zoning in zonings.values() for name in zoning.also_read)]
+    used = {"trade": trade, "shed_price": shed_price, "overload_price": overload_price}
+    study.store("market_comparison", comparison, {"res_market_comparison": table}, options=used, also_read=also_read)
+    return comparison
+
+
+def _zonal_designs(study: Study, zones: Any) -> dict[str, ZoneOption]:
+    if zones is None:
+        return {"zonal": None} if has_zones(study.net) else {}
+    if isinstance(zones, list | tuple):
+        if not all(isinstance(column, str) for column in zones):
+            raise InputError("a list of zones must hold names of columns of net.bus; else pass {name: zones}")
+        return {f"zonal: {column}": column for column in zones}
+    if isinstance(zones, Mapping) and all(isinstance(name, str) for name in zones):
+        return {f"zonal: {name}": each for name, each in zones.items()}
+    return {"zonal": zones}
+
+
+def _with_trade(study: Study, trade: Any) -> pandapowerNet:
+    """A working copy of the net with the trade as a fixed sgen and a fixed load."""
+    if not isinstance(trade, tuple | list) or len(trade) != 3:
+        raise InputError(f"trade must be (source bus, sink bus, MW), not {trade!r}")
+    check_number("the MW of the trade", trade[2])
+    if len(np.unique(study.grid.island[study.grid.nodes_of(trade[:2], "trade")])) > 1:
+        raise InputError("the trade's buses are in different islands", table="bus", index=trade[:2])
+    work = moved_copy(study.net, None)
+    for et, create, bus in (("sgen", pp.create_sgen, trade[0]), ("load", pp.create_load, trade[1])):
+        # A label that no cost row or bid of a deleted unit can still point to.
+        named = [work[name].element[work[name].et == et] for name in PRICE_INPUTS if len(work.get(name, ()))]
+        index = int(np.max(np.concatenate([[0], work[et].index, *named]))) + 1
+        create(work, bus, p_mw=float(trade[2]), controllable=False, index=index)
+    return work
+
+
+def _redispatch(clearing: Clearing, design: str, options: Options, confirmed: bool) -> dict[str, Any]:
+    """The columns that ``run_redispatch`` decides, after the clearing has been applied to a working copy."""
+    market, study = clearing.market, clearing.market.study
+    work = moved_copy(study.net, market.set_points(clearing.p_mw))
+    after = Study(work, outages=study.outages.rules if len(study.outages) else None, progress=study.progress)
+    try:
+        summary = redispatch(after, options)[0]
+    except InfeasibleError:
+        study.note(f"No redispatch removes the overloads of the design {design!r}; add bids or pass shed_price.")
+        return {"redispatch_cost": math.nan}
+    return {"redispatch_cost": summary.cost, "secure": summary.secure, "confirmed": confirmed and summary.confirmed}

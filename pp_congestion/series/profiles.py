@@ -200,7 +200,7 @@ def check_column(net: pandapowerNet, table: str, column: str) -> None:
         raise _error((table, column), "cannot be kept: a slack gives what the power flow asks of it")
     if column not in profile_columns(net, table):
         raise InputError("has a profile, but is not a column of the table", table=table, column=column)
-    if column in ("element", "et", "direction", "name", "points") or column.endswith("bus"):
+    if column in ("element", "et", "direction", "name", "points", "z_ohm") or column.endswith("bus"):
         raise InputError("cannot have a profile", table=table, column=column)
 
 

@@ -157,7 +157,7 @@ def run_redispatch_series(
             samples=samples,
         )
     )
-    _note_inputs(model, net, series, step_hours if time_steps is None else None, profiles is not None)
+    _note_inputs(model, net, series, step_hours, profiles is not None)
     study = model.study
     first_notes, first_warnings = study.notes.copy(), study.warnings.copy()
     for text in first_warnings:
@@ -234,7 +234,7 @@ def _zone_labels(net: pandapowerNet, work: pandapowerNet, zones: ZoneOption) -> 
 
 
 def _note_inputs(
-    model: SeriesModel, net: pandapowerNet, series: Profiles, step_hours: float | None, profiles_given: bool
+    model: SeriesModel, net: pandapowerNet, series: Profiles, step_hours: float, profiles_given: bool
 ) -> None:
     study = model.study
     if model.job.pricing is not None:
@@ -242,9 +242,10 @@ def _note_inputs(
     constant, others = controllers(net)
     if unused := sorted({**others, **constant} if profiles_given else others):
         study.note(f"Controller {shorten(unused)} does not run: only the profiles change the net.", warning=True)
-    if step_hours is not None and isinstance(series.steps, pd.DatetimeIndex) and len(series) > 1:
-        apart = float(np.median(np.abs(np.diff(series.steps.values)) / np.timedelta64(1, "h")))
-        if not np.isclose(apart, step_hours):
+    if isinstance(series.steps, pd.DatetimeIndex) and len(series) > 1:
+        gaps = np.abs(np.diff(series.steps.values)) / np.timedelta64(1, "h")
+        apart = float(np.median(gaps))
+        if (gaps == apart).mean() > 0.5 and not np.isclose(apart, step_hours):
             text = f"The steps are {apart:g} h apart, but each counts for step_hours={step_hours:g} in the totals."
             study.note(text, warning=True)
     if model.grid_keys:

@@ -8,7 +8,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, Ints, matrix
 from pp_congestion.grid.model import UNIT_TYPES, Units
-from pp_congestion.grid.units import dcline_ends
+from pp_congestion.grid.units import dcline_ends, lowest_output
 from pp_congestion.sensitivity.dc import BLOCK, DcModel
 from pp_congestion.sensitivity.screen import Screen, tolerance_mw
 from pp_congestion.series.profiles import Profiles
@@ -58,12 +58,6 @@ def unit_states(net: pandapowerNet, units: Units, profiles: Profiles) -> UnitSta
             highest[:, own] = most = read("max_p_mw", default=np.inf)
             lowest[:, own] = lowest_output(read("min_p_mw"), power, most, units.slack[own] | (table == "storage"))
     return UnitStates(p_mw, lowest, highest, scaling)
-
-
-def lowest_output(min_p_mw: Floats, p_mw: Floats, max_p_mw: Floats, two_way: np.ndarray) -> Floats:
-    """``min_p_mw`` with NaN filled in: a generator stops at 0, and a load does not start to feed in."""
-    floor = np.where(two_way, -np.inf, np.minimum(np.minimum(p_mw, max_p_mw), 0.0))
-    return np.where(np.isnan(min_p_mw), floor, min_p_mw)
 
 
 def dc_states(model: DcModel, p_mw: Floats) -> tuple[Floats, Floats]:

@@ -136,7 +136,9 @@ def test_a_single_column_is_not_split_at_its_decimal_commas(table):
     assert table("p\n1,5\n2,25\n3,5\n", optional=("p",)).numbers("p").tolist() == [1.5, 2.25, 3.5]
 
 
-@pytest.mark.parametrize("cell", ["1,2,3", "12,34.5", "1 2", "5 kW", "10%", "#DIV/0!", "inf", "1e999", "TRUE", "10²"])
+@pytest.mark.parametrize(
+    "cell", ["1,2,3", "12,34.5", "1 2", "5 kW", "10%", "#DIV/0!", "inf", "1e999", "TRUE", "10²", "-"]
+)
 def test_not_numbers(table, cell):
     with pytest.raises(InputError, match=r"row 2, column 'p': .* is not a (finite )?number"):
         table(f"name;p\na;{cell}").numbers("p")

@@ -14,7 +14,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.errors import shorten, warn
 
-_NO_VALUE = ("", "nan", "n/a", "na", "<na>", "null", "none", "-")
+_NO_VALUE = ("", "nan", "n/a", "na", "<na>", "null")  # not "-", which may be an accountant's zero
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _NUMBER = {
     mark: re.compile(rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}")

@@ -12,7 +12,7 @@ from pp_congestion.arrays import Bools, Floats, matrix, sum_by
 from pp_congestion.errors import InfeasibleError, shorten
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.select import Element, Slack
-from pp_congestion.optimize.engine import ZERO_PRICE, Binding, Infeasible
+from pp_congestion.optimize.engine import ZERO_PRICE, Binding, Infeasible, Solution
 from pp_congestion.optimize.limits import Sides
 from pp_congestion.redispatch.bids import REMEDY_TYPES, bid_table
 from pp_congestion.redispatch.formulation import Formulation
@@ -168,27 +168,34 @@ def _award(auction: Auction, rules: Rules, before: Check, find_must_run: bool) -
         none = np.arange(0)
         x, binding = np.zeros(form.problem.n_variables), Binding(none, none, none, np.zeros(0))
         return _Award(x, before, binding, split_mw, rho, np.zeros(count, bool) if find_must_run else None)
-    model = Model(auction, rules)
-    try:
-        solution = model.engine.solve()
-    except Infeasible as failure:
-        raise _explain(model, failure) from None
+    model, solution = _solve(auction, rules, replace(rules, relief_per_transaction=False))
+    if rules.relief_per_transaction:
+        parts_mw = auction.split(solution)
+        if parts_mw is None:
+            model, solution = _solve(auction, rules, rules)
+            parts_mw, duals = auction.even_split(solution.x[model.parts]), solution.duals[model.burden_rows]
+            rho[auction.burdens[0], auction.causes[auction.burdens[1]]] = duals * (np.abs(duals) > ZERO_PRICE)
+        split_mw = parts_mw.reshape(len(auction.causes), count)
     binding = solution.binding[0][np.argsort(-solution.binding[0].shadow_price, kind="stable")]
     check = study.check(form.unit_set_points(solution.x))
     check.confirm(model.limits.state(solution.x)[0], binding)
-    if len(model.parts):
-        split_mw = auction.even_split(solution.x[model.parts]).reshape(-1, count)
-        duals = solution.duals[model.burden_rows]
-        rho[auction.burdens[0], auction.causes[auction.burdens[1]]] = np.where(np.abs(duals) > ZERO_PRICE, duals, 0.0)
     needed = must_run(auction, rules) if find_must_run else None
     if find_must_run and needed is None:
         study.note("No offer is marked as must-run, as even all of them give no full relief.")
     return _Award(solution.x, check, binding, split_mw, rho, needed)
 
 
-def _explain(model: Model, failure: Infeasible) -> Exception:
+def _solve(auction: Auction, asked: Rules, rules: Rules) -> tuple[Model, Solution]:
+    model = Model(auction, rules)
+    try:
+        return model, model.engine.solve()
+    except Infeasible as failure:
+        raise _explain(model, asked, failure) from None
+
+
+def _explain(model: Model, rules: Rules, failure: Infeasible) -> Exception:
     """The error that names the rule which stands in the way, if one does."""
-    auction, rules, study = model.auction, model.rules, model.auction.study
+    auction, study = model.auction, model.auction.study
     if failure.x is not None:
         relaxed: dict[str, Any] = {}
         for name, demand in (
@@ -206,12 +213,6 @@ def _explain(model: Model, failure: Infeasible) -> Exception:
                         f" at a cost of {amount(cost)}. {SOFT_LIMITS_ADVICE}",
                         left,
                     )
-    if rules.relief_per_transaction:  # the least overload that the offers allow, whoever it is bought for
-        model = Model(auction, replace(rules, relief_per_transaction=False))
-        try:
-            model.engine.solve()
-        except Infeasible as plain:
-            failure = plain
     advice = f"{SOFT_LIMITS_ADVICE} Or add offers, or use curtail_transactions."
     return study.diagnose(failure, model.limits, what="adjustment", advice=advice)
 

@@ -9,7 +9,7 @@ subject to  each island balances, and each offer keeps its range                
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,7 @@ from pp_congestion.arrays import Bools, Floats, Ints, matrix, sum_by
 from pp_congestion.errors import ConvergenceError, InputError
 from pp_congestion.grid.select import Slack, slack_weights
 from pp_congestion.optimize.actions import add_balance
-from pp_congestion.optimize.engine import Engine, Infeasible
+from pp_congestion.optimize.engine import Engine, Infeasible, Solution
 from pp_congestion.optimize.limits import FlowLimits, Sides
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.progress import progress_bar
@@ -28,6 +28,7 @@ from pp_congestion.sensitivity.outages import Pairs
 from pp_congestion.sensitivity.screen import PairFlows
 from pp_congestion.transactions.attribution import overload_shares
 from pp_congestion.transactions.book import Book
+from pp_congestion.transactions.least_squares import shortest
 
 MAX_COEFFICIENTS = 5_000_000
 """The most entries of eq. 22: offers times dominant flows."""
@@ -81,24 +82,41 @@ class Auction:
         parts = np.arange(len(self.causes) * len(self.units))
         return matrix(1.0, np.tile(np.arange(len(self.units)), len(self.causes)), parts, (len(self.units), len(parts)))
 
-    def add_parts(self, problem: Problem, *, quadratic: float = 0.0) -> Ints:
-        """Add the parts of all offers, within their ranges (eq. 24)."""
-        lowest, highest = (np.tile(mw, len(self.causes)) for mw in (self.lowest_mw, self.highest_mw))
-        return problem.add_variables(lowest, highest, quadratic=quadratic)
+    def part_ranges(self, without: Ints | None = None) -> tuple[Floats, Floats]:
+        """The lowest and the highest MW of each part (eq. 24), if some offers are withdrawn."""
+        kept = ~np.isin(np.arange(len(self.units)), [] if without is None else without)
+        lowest, highest = (np.where(kept, mw, 0.0) for mw in (self.lowest_mw, self.highest_mw))
+        return np.tile(lowest, len(self.causes)), np.tile(highest, len(self.causes))
+
+    def split(self, solution: Solution, without: Ints | None = None) -> Floats | None:
+        """The even split of a solution that was found without eq. 22; None if none is found.
+
+        If there is one, eq. 22 costs nothing, and the far larger problem that contains it need not be solved.
+        """
+        over, (overload, cause) = self.over, self.burdens
+        left_mw = solution.overloads[0][(over.outage >= 0).astype(int), over.branch]
+        burden_mw = self.share[overload, self.causes[cause]] * np.maximum(over.overload_mw - left_mw, 0.0)[overload]
+        target = np.r_[burden_mw, self.adjustment @ solution.x[self.form.accepted]]
+        return shortest(self._split_rows, target, *self.part_ranges(without))
 
     def even_split(self, parts_mw: Floats) -> Floats:
         """The split with the least sum of squares among those with the same adjustments and the same relief."""
+        rows, ranges = self._split_rows, self.part_ranges()
+        target = rows @ np.clip(parts_mw, *ranges)
+        if (found := shortest(rows, target, *ranges)) is not None:
+            return found
         problem = Problem()
-        parts = self.add_parts(problem, quadratic=1.0)
-        rows = sparse.vstack([self.total, self.relief], format="csr")
-        target = rows @ np.clip(parts_mw, problem.lower, problem.upper)
-        problem.add_rows(parts, rows, target, target)
+        problem.add_rows(problem.add_variables(*ranges, quadratic=1.0), rows, target, target)
         try:
             return Engine(problem, []).solve().x
         except (ConvergenceError, Infeasible):
             text = "The split with the least sum of squares was not found, so the one shown is another of equal cost."
             self.study.note(text, warning=True)
             return parts_mw
+
+    @cached_property
+    def _split_rows(self) -> sparse.csr_array:
+        return sparse.vstack([self.relief, self.total], format="csr")
 
 
 @dataclass(frozen=True)
@@ -128,20 +146,19 @@ class Model:
         if len(waived):
             self._pay_for(waived)
 
-    def feasible_without(self, offers: Ints) -> bool:
-        """Whether the problem has a solution that uses none of the offers."""
+    def without(self, offers: Ints) -> Solution | None:
+        """A solution that uses none of the offers, if there is one."""
         auction, problem = self.auction, self.problem
         parts = self.parts.reshape(-1, max(len(auction.units), 1))[:, offers]
         own = np.r_[auction.form.accepted[np.isin(auction.step_offer, offers)], parts.ravel()]
         lower, upper = problem.lower[own], problem.upper[own]
         problem.lower[own] = problem.upper[own] = 0.0
         try:
-            self.engine.solve()
+            return self.engine.solve()
         except Infeasible:
-            return False
+            return None
         finally:
             problem.lower[own], problem.upper[own] = lower, upper
-        return True
 
     def _separate_markets(self) -> None:
         """Eq. 26. A party can give up no more than it trades."""
@@ -159,7 +176,7 @@ class Model:
         """Eq. 22 and 24. Returns a variable for the MW of each overload that are not bought off."""
         auction, problem = self.auction, self.problem
         relief, (overload, cause) = auction.relief, auction.burdens
-        self.parts = auction.add_parts(problem)
+        self.parts = problem.add_variables(*auction.part_ranges())
         whole = sparse.hstack([auction.total, -auction.adjustment])
         problem.add_rows(np.r_[self.parts, auction.form.accepted], whole, 0, 0)
 
@@ -187,16 +204,21 @@ def must_run(auction: Auction, rules: Rules) -> Bools | None:
     asked first: it is far smaller, and what it cannot do without, the full one cannot either.
     """
     hard = replace(rules, overload_price=None)
-    models = [Model(auction, each) for each in dict.fromkeys([replace(hard, relief_per_transaction=False), hard])]
-    for model in models:
-        model.problem.cost[:] = 0.0  # any solution will do
-    if rules.overload_price is not None and not all(model.feasible_without(np.arange(0)) for model in models):
+    plain, full = Model(auction, replace(hard, relief_per_transaction=False)), cache(lambda: Model(auction, hard))
+
+    def feasible_without(offers: Ints) -> bool:
+        solution = plain.without(offers)
+        if solution is None or not rules.relief_per_transaction:
+            return solution is not None
+        return auction.split(solution, offers) is not None or full().without(offers) is not None
+
+    if rules.overload_price is not None and not feasible_without(np.arange(0)):
         return None
     needed, groups = np.zeros(len(auction.units), bool), [np.arange(len(auction.units))]
     with progress_bar("Finding must-run offers", len(needed), "offers", auction.study.progress) as bar:
         while groups:
             group = groups.pop()
-            missed = not all(model.feasible_without(group) for model in models)
+            missed = not feasible_without(group)
             if missed and len(group) > 1:
                 groups += np.array_split(group, 2)
             else:

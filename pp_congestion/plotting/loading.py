@@ -20,7 +20,7 @@ from pp_congestion.plotting.canvas import Canvas
 from pp_congestion.study.records import require
 from pp_congestion.study.summary import counted
 
-PAIR_INCHES = (12.0, 6.4)
+PAIR_INCHES = (12.0, 5.8)
 _CLASSES = (
     (0, "below 70 % of its limit", style.LIGHT, 1.6),
     (70, "70 to 90 %", style.GREY, 2.6),
@@ -74,7 +74,8 @@ def plot_redispatch(net: pandapowerNet, *, ax: Sequence[Axes] | None = None) -> 
     left = net.get("res_redispatch_overload")
     entries = _draw_loading(before, canvas, branches, loading[0], broken, "Before")
     entries += _draw_loading(after, canvas, branches, loading[1], left, "After redispatch")
-    style.legend_below(before, {entry.get_label(): entry for entry in entries}.values(), columns=3, drop_pt=4)
+    distinct = {entry.get_label(): entry for entry in entries}.values()
+    style.legend_below(before, distinct, columns=4 if len(distinct) == 4 else 3, drop_pt=4)
     style.legend_below(after, _draw_moves(after, canvas, net), columns=3, drop_pt=4)
     return before, after
 

@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Floats, Ints, matrix
+from pp_congestion.arrays import Ints, matrix
 from pp_congestion.errors import check_choice
 from pp_congestion.grid.build import build_grid
 from pp_congestion.market.zonal import ZoneOption, read_zones
@@ -67,23 +66,13 @@ def plot_prices(net: pandapowerNet, column: str = "price", *, ax: Axes | None = 
 
     if len(price):
         price = price.iloc[np.argsort((price - price.median()).abs().to_numpy(), kind="stable")]  # extremes on top
-        norm, extend = _price_scale(price.to_numpy())
+        norm, extend = style.colour_range(price.to_numpy())
         points = canvas.at(price.index)
         dots = ax.scatter(points.real, points.imag, canvas.dot_area, price, norm=norm, cmap="viridis", lw=0, zorder=4)
         style.colour_bar(ax, dots, f"{_PRICES[column]} (per MWh)", extend)
     canvas.buses(ax, dots=False)
     style.legend_below(ax, entries, drop_pt=4)
     return ax
-
-
-def _price_scale(price: Floats) -> tuple[Normalize, str]:
-    low, high = np.percentile(price, [2, 98] if len(price) > 200 else [0, 100])
-    if high - low < 1e-3:
-        low, high = price.min(), price.max()
-    if high - low < 1e-3:
-        low, high = low - 1, high + 1
-    beyond = bool(price.min() < low - 1e-6) + 2 * bool(price.max() > high + 1e-6)
-    return Normalize(low, high), ("neither", "min", "max", "both")[beyond]
 
 
 def plot_zones(net: pandapowerNet, zones: ZoneOption = None, *, ax: Axes | None = None) -> Axes:

@@ -20,7 +20,7 @@ from pp_congestion.grid.build import build_grid
 from pp_congestion.plotting import style
 from pp_congestion.plotting.canvas import Canvas
 from pp_congestion.study.records import require
-from pp_congestion.study.summary import counted
+from pp_congestion.study.summary import amount, counted
 
 MAX_CALENDAR_DAYS = 40_000
 _COLUMNS = {
@@ -58,12 +58,14 @@ def plot_duration_curve(net: pandapowerNet, column: str = "overload_before_mw", 
     values = np.sort(steps[column].dropna().to_numpy(float))[::-1]
     hours = np.arange(len(values) + 1) * step_hours
     unknown = (len(steps) - len(values)) * step_hours
-    label = _COLUMNS[column].partition(" (")[0] + (f"; unknown for {unknown:,g} h that failed" if unknown else "")
-    ax = style.own_axes(ax)
-    ax.stairs(values, hours, fill=True, color=style.BLUE, alpha=0.2)
-    ax.stairs(values, hours, baseline=None, color=style.BLUE, linewidth=1.8, label=label)
+    label = f"{_COLUMNS[column]}: at most {amount(values.max(initial=0))}"
+    label += f"; unknown for {unknown:,g} h that failed" if unknown else ""
+    ax, heights = style.own_axes(ax), np.append(values, values[-1] if len(values) else 0.0)
+    ax.fill_between(hours, heights, step="post", color=style.BLUE, alpha=0.2, linewidth=0)
+    ax.step(hours, heights, where="post", color=style.BLUE, linewidth=1.8, label=label)
     active = np.flatnonzero(np.abs(values) > 1e-9)
-    ax.set_xlim(0, min(1.1 * hours[active[-1] + 1], hours[-1]) if len(active) else len(steps) * step_hours)
+    end = min(1.1 * hours[active[-1] + 1], hours[-1]) if len(active) else len(steps) * step_hours
+    ax.set_xlim(-0.01 * end, end)
     ax.set_ylim(bottom=0 if values.min(initial=0) >= 0 else None)
     ax.xaxis.set_major_formatter(style.thousands())
     style.legend_below(ax)
@@ -112,9 +114,8 @@ def plot_calendar(
         entries.append(Patch(color=_QUIET, label="none"))
     active = values[np.abs(values) > 1e-9]
     if len(active):
-        low = active.min() if column.endswith("_percent") else min(active.min(), 0)
-        image = draw(np.where(zero, np.nan, cells), _scale(), Normalize(low, active.max()))
-        style.colour_bar(ax, image, _COLUMNS[column])
+        norm, extend = style.colour_range(active)
+        style.colour_bar(ax, draw(np.where(zero, np.nan, cells), _scale(), norm), _COLUMNS[column], extend)
     failed = steps.reason.notna().to_numpy() if "reason" in steps else np.zeros(len(steps), bool)
     if failed.any():
         x, y = day[failed] + 0.5, (slot[failed] + 0.5) * 24 / slots
@@ -143,7 +144,8 @@ def plot_congested_hours(net: pandapowerNet, *, ax: Axes | None = None) -> Axes:
     steps, step_hours = _steps(net, "cost")
     branches = build_grid(net).branches
     canvas, table = Canvas(net, branches), net.res_series_branch
-    congested = table[(table.congested_hours > 0) & (canvas.rows(table) >= 0)].sort_values("congested_hours")
+    congested = table[(table.congested_hours > 0) & (canvas.rows(table) >= 0)]
+    congested = congested.sort_values(["congested_hours", "overload_before_mwh"])
     rows, hours = canvas.rows(congested), congested.congested_hours.to_numpy(float)
     ax = style.own_axes(ax, style.MAP_INCHES)
     title = f"{counted(len(rows), 'branch', 'branches')} congested in {len(steps) * step_hours:,g} hours"
@@ -155,7 +157,8 @@ def plot_congested_hours(net: pandapowerNet, *, ax: Axes | None = None) -> Axes:
         canvas.rings(ax, rows, colours.to_rgba(hours))
         style.colour_bar(ax, colours, "congested (h)")
     names = style.element_labels(net, congested.et, congested.element)
-    canvas.call_out(ax, canvas.middles(rows), [f"{n}: {h:,g} h" for n, h in zip(names, hours, strict=True)], hours)
+    texts = [f"{name}: {duration:,g} h" for name, duration in zip(names, hours, strict=True)]
+    canvas.call_out(ax, canvas.middles(rows), texts, np.arange(len(rows)))
     canvas.buses(ax)
     style.legend_below(ax, entries, drop_pt=4)
     return ax

@@ -9,10 +9,12 @@ import matplotlib.style
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 from pandapower import pandapowerNet
 
+from pp_congestion.arrays import Floats
 from pp_congestion.errors import InputError
 from pp_congestion.grid.model import table_of
 
@@ -77,6 +79,17 @@ def finish_chart(ax: Axes, title: str, x: str, y: str, *, values: str = "y") -> 
 def thousands() -> FuncFormatter:
     """Tick labels such as 12,000, without an offset or a power of ten."""
     return FuncFormatter(lambda value, _: f"{round(value, 9) + 0.0:,.10g}")
+
+
+def colour_range(values: Floats) -> tuple[Normalize, str]:
+    """The range of a colour scale, and the ends that it cuts: of over 200 values, 2 % may lie beyond each."""
+    low, high = np.percentile(values, [2, 98] if len(values) > 200 else [0, 100])
+    if high - low < 1e-3:
+        low, high = values.min(), values.max()
+    if high - low < 1e-3:
+        low, high = low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
+    beyond = bool(values.min() < low - 1e-6) + 2 * bool(values.max() > high + 1e-6)
+    return Normalize(low, high), ("neither", "min", "max", "both")[beyond]
 
 
 def colour_bar(ax: Axes, colours: Any, label: str, extend: str = "neither") -> None:

@@ -21,6 +21,7 @@ from tests.traps import TRAPS, trap_net
 
 DATA = json.loads((Path(__file__).parent / "data" / "tabandeh24.json").read_text())
 PUBLISHED, COMPUTED = DATA["published"], DATA["computed"]
+QUICK_TRAPS = ("label_gaps", "islands", "two_ext_grids", "slack_gen", "scaling")
 
 
 def run(net, **options):
@@ -287,7 +288,7 @@ def test_the_decomposition_equals_the_deterministic_equivalent(outages, shed_pri
 
 
 @pytest.mark.filterwarnings("ignore::pp_congestion.CongestionWarning")
-@pytest.mark.parametrize("trap", TRAPS)
+@pytest.mark.parametrize("trap", [t if t in QUICK_TRAPS else pytest.param(t, marks=pytest.mark.slow) for t in TRAPS])
 def test_pandapower_confirms_a_scenario_on_every_trap(trap):
     net = trap_net(trap)
     pc.create_demand_responses(net, net.load.index, 5.0, 1.0, {0.3: 0.4, 1.0: 0.6})
@@ -299,7 +300,7 @@ def test_pandapower_confirms_a_scenario_on_every_trap(trap):
         assert after[f"res_{row.et}"].p_mw[row.element] == pytest.approx(row.p_mw, abs=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["json", "pickle", pytest.param("excel", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["json", *(pytest.param(k, marks=pytest.mark.slow) for k in ("pickle", "excel"))])
 def test_resources_and_results_survive_saving(kind, tmp_path):
     net, summary = paper()
     path = str(tmp_path / {"json": "net.json", "pickle": "net.p", "excel": "net.xlsx"}[kind])

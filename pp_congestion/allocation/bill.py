@@ -60,8 +60,8 @@ class Bill:
             self.limits.shadow_price.to_numpy(float), self.limits.overload_before_mw.to_numpy(float)
         )
         if split == "shapley" and len(self.causes):
-            game = {"game": coalition_cost} if self.source == STOCHASTIC else {}
-            self.weight = by_shapley_value(self.study, record, self.causes, self.limits, samples, seed, **game)
+            game = coalition_cost if self.source == STOCHASTIC else None
+            self.weight = by_shapley_value(self.study, record, self.causes, self.limits, samples, seed, game)
             self.study.notes.clear()  # those of the redispatch that was solved again
         self.charged = np.flatnonzero(np.abs(self.weight) > 1e-12)
 

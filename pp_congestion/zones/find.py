@@ -91,7 +91,7 @@ def find_zones(
         >>> net = pc.networks.clusters118()
         >>> summary = pc.find_zones(net, max_zones=25)
         >>> summary.n_zones, summary.n_flowgates, round(summary.max_effect, 2)
-        (25, 3, 0.1)
+        (25, 3, 0.13)
     """
     check_choice("method", method, THRESHOLDS)
     check_choice("connected", bool(connected) if isinstance(connected, np.bool_) else connected, (False, True))
@@ -159,7 +159,7 @@ def _by_cdf(
 ) -> Ints:
     """Cluster for each flowgate and intersect (Song et al., section 4.1), then merge down (Yoon, Ilic et al., III.C).
 
-    A merge is judged by the largest share of a flowgate's limit that a trade inside the new zone would take.
+    Factors count relative to their flowgate's limit, since a trade harms a weak flowgate more than a strong one.
     """
     factors, labels = factors.round(DECIMALS), places.island
     if threshold:
@@ -171,13 +171,13 @@ def _by_cdf(
         labels = places.pieces(labels)
     if max_zones is None:
         return labels
-    return merge(places, factors * tightness, labels, partition.widest, connected=connected, count=max_zones)
+    return merge(places, factors * tightness, labels, partition.added_scatter, connected=connected, count=max_zones)
 
 
 def _by_price(
     places: Places, prices: Floats, weights: Floats, threshold: float | None, max_zones: int | None, connected: bool
 ) -> Ints:
-    """Merge while prices stay near their zone's mean (eq. 22-27), then on by the narrowest range of prices."""
+    """Merge while prices stay near their zone's mean (eq. 22-27), then on by Ward's criterion."""
     # The last digits of prices from an interior-point solver differ between buses that nothing parts.
     digits = 6 - int(np.ceil(np.log10(max(np.median(np.abs(prices)), 1e-3))))
     prices = prices.round(digits)
@@ -189,4 +189,6 @@ def _by_price(
         labels = merge(places, prices, labels, deviation, connected=connected, widest_allowed=threshold)
     if max_zones is None:
         return labels
-    return merge(places, prices, labels, partition.mean_range(weights), connected=connected, count=max_zones)
+    return merge(
+        places, prices * np.sqrt(weights), labels, partition.added_scatter, connected=connected, count=max_zones
+    )

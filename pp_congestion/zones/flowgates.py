@@ -98,8 +98,8 @@ class Flowgates:
             active = trip and self.factors.outages.screened[trips[trip]]
             parts.append(Pairs(found, np.full(len(found), trips[trip] if active else -1)))
         self.pairs = pairs = Pairs.join(parts)
-        if 8e-6 * len(pairs) * grid.n_nodes > MAX_MEMORY_MB / 8:
-            most = int(MAX_MEMORY_MB / 64e-6 / grid.n_nodes)
+        if 8e-6 * len(pairs) * grid.n_nodes > MAX_MEMORY_MB / 4:  # clustering holds several copies
+            most = int(MAX_MEMORY_MB / 32e-6 / grid.n_nodes)
             raise InputError(f"{len(pairs):,} flowgates are too many; this grid allows {most:,}. Name fewer.")
         mix = self.factors.mix(pairs)
         used = np.unique(mix.branches.indices)

@@ -49,11 +49,11 @@ class Places:
 
 @dataclass(frozen=True)
 class Boxes(Columns):
-    """The least, the greatest and the sum of each feature in each group, and the number of members."""
+    """The least, the greatest and the mean of each feature in each group, and the number of members."""
 
     low: Floats
     high: Floats
-    total: Floats
+    mean: Floats
     count: Floats
 
     @classmethod
@@ -63,16 +63,18 @@ class Boxes(Columns):
         starts = np.unique(labels[order], return_index=True)[1]
         ordered = values[order]
         low, high, total = (ufunc.reduceat(ordered, starts) for ufunc in (np.minimum, np.maximum, np.add))
-        return cls(low, high, total, sum_by(labels, None, len(starts)))
+        count = sum_by(labels, None, len(starts))
+        return cls(low, high, total / count[:, None], count)
 
-    def bounds(self, a: int, others: Ints | int) -> tuple[Floats, Floats]:
-        """The least and greatest values if group ``a`` joined each of the others."""
-        return np.minimum(self.low[others], self.low[a]), np.maximum(self.high[others], self.high[a])
+    def union(self, a: int, others: Ints | int) -> tuple[Floats, Floats, Floats]:
+        """The least, greatest and mean values if group ``a`` joined each of the others."""
+        share = (self.count[others] / (self.count[others] + self.count[a]))[..., None]
+        mean = self.mean[a] + share * (self.mean[others] - self.mean[a])
+        return np.minimum(self.low[others], self.low[a]), np.maximum(self.high[others], self.high[a]), mean
 
     def absorb(self, a: int, b: int) -> None:
         """Add group ``b`` to group ``a``."""
-        self.low[a], self.high[a] = self.bounds(a, b)
-        self.total[a] += self.total[b]
+        self.low[a], self.high[a], self.mean[a] = self.union(a, b)
         self.count[a] += self.count[b]
 
 
@@ -80,28 +82,20 @@ Measure = Callable[[Boxes, int, Ints], Floats]
 """How wide the union of one group with each of some others would be."""
 
 
-def widest(boxes: Boxes, a: int, others: Ints) -> Floats:
-    """The largest range of any feature."""
-    low, high = boxes.bounds(a, others)
-    return (high - low).max(axis=1, initial=0.0)
+def added_scatter(boxes: Boxes, a: int, others: Ints) -> Floats:
+    """Ward's criterion: the root of what the union adds to the sum of squared distances from the groups' means.
 
-
-def mean_range(weights: Floats) -> Measure:
-    """The weighted mean of the features' ranges."""
-
-    def measure(boxes: Boxes, a: int, others: Ints) -> Floats:
-        low, high = boxes.bounds(a, others)
-        return (high - low) @ weights
-
-    return measure
+    Minimising the widest range instead peels off single buses, and leaves most of a large grid in one zone.
+    """
+    apart, count = boxes.mean[others] - boxes.mean[a], boxes.count[others]
+    return np.sqrt(np.einsum("ij,ij->i", apart, apart) * count * boxes.count[a] / (count + boxes.count[a]))
 
 
 def relative_deviation(weights: Floats) -> Measure:
     """How far a member lies from the group's mean at most, as a share of that mean; both weighted over features."""
 
     def measure(boxes: Boxes, a: int, others: Ints) -> Floats:
-        low, high = boxes.bounds(a, others)
-        mean = (boxes.total[others] + boxes.total[a]) / (boxes.count[others] + boxes.count[a])[:, None]
+        low, high, mean = boxes.union(a, others)
         return np.maximum(high - mean, mean - low) @ weights / np.maximum(np.abs(mean) @ weights, 10.0**-DECIMALS)
 
     return measure

@@ -125,7 +125,7 @@ def solve(
     check_overload_price(overload_price)
     enforced: list[Limits] = [] if limits is None else [limits]
     engine = Engine(problem, enforced, overload_price=overload_price, progress=study.progress)
-    if expected is not None and len(expected):
+    if enforced and expected is not None and len(expected):
         engine.watch(0, Sides(expected.branch, expected.outage, expected.side))
     try:
         return engine.solve()

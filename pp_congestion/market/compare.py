@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pandapower as pp
@@ -23,7 +23,7 @@ from pp_congestion.redispatch.run import redispatch
 from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.summary import Lines, Summary, amount
 
-ZoneOptions = ZoneOption | Sequence[str] | Mapping[str, ZoneOption]
+ZoneOptions: TypeAlias = ZoneOption | Sequence[str] | Mapping[str, ZoneOption]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -51,7 +51,7 @@ class MarketComparison(Summary):
 def compare_markets(
     net: pandapowerNet,
     *,
-    zones: ZoneOptions = None,
+    zones: ZoneOptions: TypeAlias = None,
     trade: tuple[int, int, float] | None = None,
     outages: OutageOption = None,
     shed_price: float | None = None,

@@ -5,7 +5,7 @@ This is the cluster pricing of Yoon, Ilic et al. (eq. 11-21), extended to unit l
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from pp_congestion.study import records
 from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.overloads import dc_overloads
 
-ZoneOption = str | Mapping[int, Any] | pd.Series | None
+ZoneOption: TypeAlias = str | Mapping[int, Any] | pd.Series | None
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,8 @@ def read_zones(net: pandapowerNet, grid: Grid, zones: ZoneOption) -> Zoning:
 
     None takes the zones that ``find_zones`` has found, and without those ``net.bus.zone``.
     """
-    column, also_read = None, ()
+    column = None
+    also_read: tuple[str, ...] = ()
     if zones is None and _has_found_zones(net):
         records.require(net, "zones", "find_zones")
         given, also_read = net.res_zone.zone, ("res_zone.zone",)
@@ -62,7 +63,7 @@ def read_zones(net: pandapowerNet, grid: Grid, zones: ZoneOption) -> Zoning:
         if column not in net.bus or net.bus[column].isna().all():
             problem = "holds no zones; call find_zones, or pass zones= as a column of net.bus or as {bus: zone}"
             raise InputError(problem, table="bus", column=column)
-        given, also_read = net.bus[column], (f"bus.{column}",)  # type: ignore[assignment]
+        given, also_read = net.bus[column], (f"bus.{column}",)
     elif isinstance(zones, Mapping | pd.Series):
         given = zones if isinstance(zones, pd.Series) else pd.Series(list(zones.values()), index=list(zones))
         require_elements(net, "bus", given.index, "zones")

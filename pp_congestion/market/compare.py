@@ -51,7 +51,7 @@ class MarketComparison(Summary):
 def compare_markets(
     net: pandapowerNet,
     *,
-    zones: ZoneOptions: TypeAlias = None,
+    zones: ZoneOptions = None,
     trade: tuple[int, int, float] | None = None,
     outages: OutageOption = None,
     shed_price: float | None = None,

@@ -219,6 +219,13 @@ def test_lines_follow_their_route_and_bad_geodata_is_named():
         plotting.plot_congestion(net)
 
 
+def test_an_overloaded_branch_without_length_is_circled():
+    net = studied()
+    net.bus.loc[2, "geo"] = net.bus.geo[3]  # as the buses of a transformer often are
+    rings = drawn(plotting.plot_congestion(net), "", PathCollection)[0]
+    np.testing.assert_allclose(rings.get_offsets(), place(net, [3]))
+
+
 def test_bills_are_those_of_table_6_2():
     net = case("zhao14")
     net.line.loc[5, "max_p_mw"] = 81.5685

@@ -137,7 +137,7 @@ def assumptions(record: Record) -> list[tuple[str, str]]:
 def _option_text(name: str, value: Any) -> str:
     if name == "flow" and value in _FLOWS:
         return _FLOWS[value]
-    if value is None:
+    if value in (None, [], {}):
         return "none: the intact grid only" if name == "outages" else "not set"
     return _plain_text(value)
 
@@ -147,5 +147,7 @@ def _plain_text(value: Any) -> str:
         return shorten((f"{key}: {_plain_text(item)}" for key, item in value.items() if item not in (None, [], {})), 20)
     if isinstance(value, list):
         is_element = len(value) == 2 and isinstance(value[0], str) and isinstance(value[1], int)
-        return f"{value[0]} {value[1]}" if is_element else shorten(map(_plain_text, value), 20)
+        if is_element:
+            return f"{value[0]} {value[1]}"
+        return shorten((_plain_text(item) for item in value if item not in (None, [])), 20)
     return ("yes" if value else "no") if isinstance(value, bool) else str(value)

@@ -43,7 +43,7 @@ summary { cursor: pointer; color: #0072b2; margin: 6px 0 } img { max-width: 100%
 @media print { nav { display: none } h2, h3 { break-after: avoid } tr, img { break-inside: avoid } }
 </style>
 """
-_HEADLINES = ("congested", "cost", "expected cost", "load shed", "overloaded", "failed")
+_HEADLINES = ("congested", "cost", "expected cost", "load shed", "overloaded", "failed", "confirmation")
 _UNITS = {"_mw": "MW", "_mwh": "MWh", "_percent": "%", "_pu": "p.u."}
 _LABELS = {
     "p_mw": "power (MW)",

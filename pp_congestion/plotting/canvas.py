@@ -93,8 +93,11 @@ class Canvas:
         ax.add_collection(lines)
 
     def rings(self, ax: Axes, rows: Ints, color: Any) -> bool:
-        """Circle a few branches on a large grid, where a short one would be missed. Say if that was done."""
-        if len(self.points) <= 5 * MAX_LABELLED_BUSES or not 0 < len(rows) <= 100:
+        """Circle a few branches if the grid is large or one is too short to see. Say if that was done."""
+        if not 0 < len(rows) <= 100:
+            return False
+        shortest = min(np.abs(np.diff(self.paths[row])).sum() for row in rows)
+        if len(self.points) <= 5 * MAX_LABELLED_BUSES and shortest > np.abs(self.points - self.points[0]).max() / 100:
             return False
         size, points = float(np.clip(40 / len(rows) ** 0.4, 7, 11)), self.middles(rows)
         ax.scatter(points.real, points.imag, size**2, "none", edgecolors=color, linewidths=size / 8, zorder=5)

@@ -105,7 +105,8 @@ def plot_calendar(
     extent = (day.min(), day.max() + 1, 0, 24)
 
     def draw(shown: np.ndarray, colours: ListedColormap | str, norm: Normalize | None = None) -> ScalarMappable:
-        return ax.imshow(shown, colours, norm, aspect="auto", interpolation="nearest", origin="lower", extent=extent)
+        sampling = "nearest" if shown.shape[1] <= 500 else "antialiased"  # more days than pixels: blend, not skip
+        return ax.imshow(shown, colours, norm, aspect="auto", interpolation=sampling, origin="lower", extent=extent)
 
     zero = np.abs(cells) <= 1e-9
     entries: list[Artist] = []

@@ -21,7 +21,7 @@ _EXAMPLES = {
     "study": (
         "case3120sp",
         "grid.json --bids bids.xlsx --out report.html",
-        "case118 --n-1 --shed-price 3000 --overload-price 10000",
+        "zhao30 --n-1 --shed-price 3000 --overload-price 10000",
         "zhao14 --ac --method tracing",
     ),
     "market": (

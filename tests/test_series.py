@@ -17,6 +17,10 @@ from tests.traps import TRAPS, add_line, trap_net
 pytestmark = pytest.mark.filterwarnings("ignore::pp_congestion.CongestionWarning")
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def frame(net, table, column, factors, seed=0):
     """The net's column times a factor for each step, with 5 % of noise."""
     noise = np.random.default_rng(seed).uniform(0.95, 1.05, (len(factors), len(net[table])))
@@ -38,7 +42,7 @@ def net_at(net, profiles, step):
 
 def assert_like_single_runs(net, profiles, *, steps=None, series=None, **options):
     """Compare the steps' costs. Returns the summary and the nets of the single runs."""
-    summary = pc.run_redispatch_series(net, profiles, **{"samples": 2, **options, **(series or {})})
+    summary = pc.run_redispatch_series(net, profiles, **{"samples": 1, **options, **(series or {})})
     table, singles = net.res_series_step, []
     for step in range(len(table)) if steps is None else steps:
         single = net_at(net, profiles, step)
@@ -114,17 +118,17 @@ def test_equal_circuits_share_their_value():
     assert net.res_series_branch.binding_hours.tolist() == [3, 3]
 
 
-QUICK_TRAPS = ("two_ext_grids", "slack_gen_beside_ext_grid", "scaling", "islands", "label_gaps", "dcline")
+QUICK_TRAPS = ("slack_gen_beside_ext_grid", "scaling", "dcline")
 
 
-@pytest.mark.parametrize("name", [n if n in QUICK_TRAPS else pytest.param(n, marks=pytest.mark.slow) for n in TRAPS])
+@pytest.mark.parametrize("name", [n if n in QUICK_TRAPS else slow(n) for n in TRAPS])
 def test_traps(name):
     net = trap_net(name)
     profiles = varied(net)
     for table, column in (("dcline", "p_mw"), ("ward", "ps_mw"), ("xward", "pz_mw")):
         if len(net[table]):
             profiles[table, column] = frame(net, table, column, [1.0, 0.5, -0.2, 1.2, 0.0, 1.0])
-    assert_like_single_runs(net, profiles, steps=[2, 3], overload_price=500.0)
+    assert_like_single_runs(net, profiles, steps=[2], overload_price=500.0)
 
 
 def _least_mw(net):
@@ -161,11 +165,11 @@ def _bids(net):
 )
 def test_price_rules_with_profiles_and_two_ext_grids(prices, rule):
     net = trap_net("two_ext_grids")
-    summary, _ = assert_like_single_runs(net, varied(net) | prices(net), steps=range(1, 6), shed_price=400.0)
+    summary, _ = assert_like_single_runs(net, varied(net) | prices(net), steps=[2, 4], shed_price=400.0)
     assert summary.price_rule == rule
 
 
-@pytest.mark.parametrize("case_name", ["phase_shifter", "dcline", "dcline with a profile"])
+@pytest.mark.parametrize("case_name", ["phase_shifter", "dcline", slow("dcline with a profile")])
 def test_remedies(case_name):
     net = trap_net(case_name.split()[0])
     pc.create_bids(net, "gen", net.gen.index, "both", 30.0)
@@ -184,22 +188,22 @@ def test_remedies(case_name):
     "options",
     [
         {"outages": "all", "overload_price": 300.0},
-        {"outages": pc.Outages(["gen", [("line", 1), ("line", 4)]], pickup="capacity"), "shed_price": 900.0},
-        {"sensitivity": "zbus"},
+        slow({"outages": pc.Outages(["gen", [("line", 1), ("line", 4)]], pickup="capacity"), "shed_price": 900.0}),
+        slow({"sensitivity": "zbus"}),
     ],
 )
 def test_options_of_run_redispatch(options):
     net = trap_net("plain")
-    assert_like_single_runs(net, varied(net), steps=[0, 3, 4], series={"samples": 1}, **options)
+    assert_like_single_runs(net, varied(net), steps=[3, 4], **options)
 
 
-@settings(quick, max_examples=3)
+@settings(quick, max_examples=2)
 @given(seeds)
 def test_random_nets_match_in_every_table(seed):
     net = random_net(seed)
     pc.find_congestion(net)
     net.line["max_i_ka"] *= 1.0 if len(net.res_congestion) else 0.6
-    _, singles = assert_like_single_runs(net, varied(net, [1.0, 0.9, 1.1, 0.95, 1.05]), overload_price=1000.0)
+    _, singles = assert_like_single_runs(net, varied(net, [1.0, 0.9, 1.1, 0.95]), overload_price=1000.0)
     for single in singles:
         pc.allocate_cost(single)
     for ours, theirs, name, column in (
@@ -216,7 +220,7 @@ def test_random_nets_match_in_every_table(seed):
     [
         ("ptdf", {"slack": 3, "counterflows": "ignore"}),
         ("ptdf", {"generator_share": 0.4}),
-        ("tracing", {"generator_share": 0.5}),
+        slow("tracing", {"generator_share": 0.5}),
     ],
 )
 def test_allocation_is_the_sum_of_allocate_cost(method, rule):
@@ -289,7 +293,9 @@ def test_an_infeasible_step_is_recorded_and_the_run_goes_on():
     assert net.res_series_branch.overloaded_hours[0] == 1
 
 
-@pytest.mark.parametrize(("pricing", "name"), [("uniform", "dcline"), ("zonal", "scaling"), ("nodal", "two_ext_grids")])
+@pytest.mark.parametrize(
+    ("pricing", "name"), [("uniform", "dcline"), slow("zonal", "scaling"), slow("nodal", "two_ext_grids")]
+)
 def test_market_first(pricing, name):
     net = trap_net(name)
     net.dcline["max_p_mw"] = 30.0

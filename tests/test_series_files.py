@@ -25,6 +25,7 @@ def read(net, tmp_path, text, name="profiles.csv", **options):
     [
         ("step,sgen.0.p_mw,sgen.1.p_mw", {}),
         ("Step,SGEN 0,sgen_1_p_mw", {}),
+        ("Step,Sgen.0.P Mw,Sgen 1 P MW", {}),
         (",sgen.North wind.p_mw,Süd 2.1 (MW)", {}),
         ("hour,0,1", {"et": "sgen"}),
         ("step,north wind,1", {"name": "sgen.p_mw.csv"}),

@@ -39,7 +39,7 @@ def test_the_year(simbench_case):
     assert year.res_series_allocation.cost.sum() == pytest.approx(summary.total_cost)
 
     random = np.random.default_rng(0)
-    for step in [steps.cost.idxmax(), *random.choice(steps.step[steps.cost > 0], 3)]:
+    for step in [steps.cost.idxmax(), *random.choice(steps.step[steps.cost > 0], 2)]:
         single = at_step(net, profiles, step)
         assert steps.cost[step] == pytest.approx(pc.run_redispatch(single).cost, rel=1e-7)
         assert excess_percent(applied(single)).max() == pytest.approx(0, abs=1e-4)

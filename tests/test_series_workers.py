@@ -24,7 +24,7 @@ def inputs(steps=60):
     net = trap_net("two_ext_grids")
     pc.create_bids(net, "gen", net.gen.index, "both", 30.0)
     pc.create_bids(net, "ext_grid", net.ext_grid.index, "both", 30.0)
-    return net, varied(net, np.random.default_rng(1).choice([0.4, 1.0, 1.05, 1.1, 9.0], steps))
+    return net, varied(net, np.random.default_rng(1).choice([0.4, 1.0, 1.05, 9.0], steps, p=[0.3, 0.3, 0.3, 0.1]))
 
 
 def run_series(steps=60, **options):

@@ -92,7 +92,9 @@ def _tables(net: pandapowerNet) -> str:
 
 
 def _columns(net: pandapowerNet, et: str) -> str:
-    return "|".join(map(re.escape, sorted(map(str.lower, profile_columns(net, et)), key=len, reverse=True)))
+    """A pattern for the table's columns, in which a space may stand for an underscore."""
+    names = sorted(map(str.lower, profile_columns(net, et)), key=len, reverse=True)
+    return "|".join(re.escape(name).replace("_", "[ _]") for name in names)
 
 
 def _title_key(net: pandapowerNet, title: str) -> Key | None:
@@ -132,7 +134,7 @@ def _steps(table: Table) -> tuple[pd.Index, set[int]]:
     if not table.is_numeric(at):
         return table.timestamps(at), used
     steps = table.numbers(at)
-    problem = "must be a whole number or a date; the first column holds the steps"
+    problem = "holds the steps, so it must be a whole number or a date (in a spreadsheet, formatted as one)"
     table.refuse((steps != steps.round()) | (np.abs(steps) > 2**53), problem, column=at)
     table.refuse(pd.Index(steps).duplicated(), "repeats an earlier step", column=at)
     return pd.Index(steps.astype(np.int64)), used
@@ -159,7 +161,7 @@ def _headers(
             kind = match[1].lower()
             suffixes.setdefault(kind, re.compile(rf"(?i)(.+?)(?:{_SEPARATOR}({_columns(net, kind)}))?"))
             label, given = suffixes[kind].fullmatch(match[2]).groups()  # type: ignore[union-attr]
-            own = (given or column).lower()
+            own = given.lower().replace(" ", "_") if given else column
         elif len(holders) == 1 or (et and label):
             kind = et or holders[0]
         else:

@@ -1,6 +1,6 @@
 """What a problem's variables do to the grid, and the balance that they have to keep."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,10 @@ class Effect:
     shifters: Ints
     shift: sparse.csr_array
     """Radians of phase shift on each of the branches ``shifters``."""
+    twins: sparse.csr_array = field(default_factory=lambda: sparse.csr_array((0, 0)))
+    """For each two slacks on one node, +1 and -1 at their positions among the units."""
+    twin_rows: Ints = field(default_factory=lambda: np.arange(0))
+    """The rows of the problem that hold ``twins @ unit @ x`` at 0."""
 
 
 class DcEffect:
@@ -76,11 +80,13 @@ class Actions:
         passive = np.setdiff1d(slacks, self._joined("unit")[1])
         free = problem.add_variables(np.full(len(passive), -np.inf), np.inf)
         self.move(free, passive)
-        effect = self._effect()
 
         slacks = slacks[np.argsort(units.node[slacks], kind="stable")]
-        twins = np.flatnonzero(np.diff(units.node[slacks]) == 0)
-        problem.add_rows(effect.variables, effect.unit[slacks[twins]] - effect.unit[slacks[twins + 1]], 0, 0)
+        first = np.flatnonzero(np.diff(units.node[slacks]) == 0)
+        pairs = [slacks[first], slacks[first + 1]]
+        twins = matrix([[1.0], [-1.0]], np.arange(len(first)), pairs, (len(first), len(units)))
+        effect = self._effect(twins, problem.n_rows + np.arange(len(first)))
+        problem.add_rows(effect.variables, twins @ effect.unit, 0, 0)
 
         islands, row = np.unique(grid.island[units.node[passive]], return_inverse=True)
         totals = matrix(1.0, row, passive, (len(islands), len(units))) @ effect.unit
@@ -96,7 +102,7 @@ class Actions:
         values, rows, variables = (np.concatenate(part) for part in zip(*self._entries[kind], strict=True))
         return values, rows.astype(np.int64), variables.astype(np.int64)
 
-    def _effect(self) -> Effect:
+    def _effect(self, twins: sparse.csr_array, twin_rows: Ints) -> Effect:
         grid = self.grid
         unit, node, shift = (self._joined(kind) for kind in ("unit", "node", "shift"))
         variables = np.unique(np.concatenate([unit[2], node[2], shift[2]]))
@@ -111,6 +117,8 @@ class Actions:
             unit=block(*unit, len(grid.units)),
             shifters=shifters,
             shift=block(shift[0], shifter, shift[2], len(shifters)),
+            twins=twins,
+            twin_rows=twin_rows,
         )
 
 

@@ -15,6 +15,7 @@ from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.options import Options
 from pp_congestion.sensitivity.ac import AcJacobian
 from pp_congestion.sensitivity.outages import Pairs
+from pp_congestion.sensitivity.secant import SecantFactors
 from pp_congestion.sensitivity.tables import zbus_factors
 from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study
@@ -29,7 +30,14 @@ class Lineariser:
         """An AC redispatch aims at the middle of the band below the limit in which it may end."""
         self._zbus = None
         if options.sensitivity == "zbus":
-            self._zbus = zbus_factors(study.net, study.model, options.zbus_voltages, options.zbus_shunts)
+            factors = zbus_factors(study.net, study.model, options.zbus_voltages, options.zbus_shunts)
+            self._zbus = SecantFactors(factors, study.model)
+
+    def learn(self, step: Floats) -> None:
+        """Correct the Zbus factors along a step that has been taken."""
+        if self._zbus is not None:
+            effect = self.formulation.effect
+            self._zbus.learn(DcEffect(self.study.grid, effect).node @ step[effect.variables])
 
     def build(self, check: Check, x: Floats, ac_outages: Ints, dc_outages: Ints) -> tuple[Problem, list[Limits]]:
         """The problem and its limits around ``x``. The AC outages must have been replayed by ``check``."""
@@ -57,6 +65,9 @@ class Lineariser:
         by_slack_node = (self.study.model.slack_split > 0).T
         balance = absorbed @ x[effect.variables] + by_slack_node @ self.slack_error_mw(check, x)
         problem.add_rows(effect.variables, absorbed, balance, balance)
+        # In AC, slacks on one node share the losses by slack_weight, so they do not move quite alike.
+        apart = effect.twins @ (check.intact.unit_p_mw - self.formulation.schedule_mw)
+        problem.row_lower[effect.twin_rows] = problem.row_upper[effect.twin_rows] = apart
         return problem, limits
 
     def slack_error_mw(self, check: Check, x: Floats) -> Floats:

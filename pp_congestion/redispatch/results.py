@@ -214,13 +214,16 @@ def bus_table(study: Study, before: Check, outcome: Outcome) -> pd.DataFrame:
     return pd.DataFrame(columns, index=study.grid.bus)
 
 
-def totals(moves: pd.DataFrame, taps: pd.DataFrame) -> dict[str, Any]:
+def totals(form: Formulation, moves: pd.DataFrame, taps: pd.DataFrame) -> dict[str, Any]:
     """The fields of the summary that follow from ``res_redispatch`` and ``res_redispatch_tap``."""
     et, cost, unpaid = moves.et.values, moves.cost.values, moves.loss_mw.values
     link, ordered = et == "dcline", moves.delta_p_mw.values - unpaid
     injected = np.where((et == "load") | (et == "storage"), -ordered, ordered)[~link]
     remedy_cost, shed_cost = cost[link].sum() + taps.cost.values.sum(), moves.shed_cost.values.sum()
-    covering = np.abs(unpaid) > 1e-6
+    paid_slack = np.isin(
+        form.grid.units.find(et, moves.element.values), form.steps.owner[form.grid.units.slack[form.steps.owner]]
+    )
+    covering = (np.abs(unpaid) > 1e-6) & ~paid_slack
     return {
         "cost": float(cost.sum() + taps.cost.values.sum()),
         "bid_cost": float(cost[~link].sum() - shed_cost),

@@ -119,7 +119,7 @@ def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[
     after = outcome.check
 
     moves, taps = results.unit_table(study, form, outcome), results.tap_table(form, outcome)
-    totals, left = results.totals(moves, taps), after.table(after.overloads())
+    totals, left = results.totals(form, moves, taps), after.table(after.overloads())
     saving = 0.0 if form.has_remedies else math.nan
     if totals["n_remedies_moved"]:
         saving = _remedy_saving(study, options, bids, before, _total_cost(study, form, outcome, options))
@@ -166,7 +166,7 @@ def formulate(
 
 
 def _total_cost(study: Study, form: Formulation, outcome: Outcome, options: Options) -> float:
-    paid = results.totals(results.unit_table(study, form, outcome), results.tap_table(form, outcome))["cost"]
+    paid = results.totals(form, results.unit_table(study, form, outcome), results.tap_table(form, outcome))["cost"]
     return float(paid + (options.overload_price or 0.0) * outcome.check.overloads().overload_mw.sum())
 
 

@@ -134,7 +134,9 @@ class _Correction:
                 last_error, step = error if iteration else np.inf, solution.x - self.x
                 try:
                     self._move(solution.x)
-                    self.control.record(step)
+                    self.lineariser.learn(step)
+                    if self.options.flow == "ac" or not self.form.taps.linear:
+                        self.control.record(step)
                 except ConvergenceError:
                     self.control.shrink(step)
                 bar.update()

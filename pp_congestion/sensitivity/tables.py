@@ -62,6 +62,7 @@ def zbus_sensitivity(
     outage: OneOutage | None = None,
     voltages: str = "flat",
     shunts: bool = True,
+    end: str = "from",
     max_memory_mb: float = MAX_MEMORY_MB,
 ) -> pd.DataFrame:
     """The bus impedance matrix sensitivity of Zhao (2019), eq. 5.20, in MW per MW injected.
@@ -74,6 +75,7 @@ def zbus_sensitivity(
         voltages: ``"flat"``, or ``"ac"`` for those of ``runpp``.
         shunts: whether Ybus holds line charging and bus shunts, as in the thesis. On large grids they
             take the factors far from the real flows.
+        end: where the flow is measured: at the ``"from"`` (or hv) end, or at the ``"to"`` end. Its sign is the same.
 
     Example:
         >>> import pp_congestion as pc
@@ -81,7 +83,7 @@ def zbus_sensitivity(
         0.4578
     """
     model = DcModel(build_grid(net, rated=False))
-    factors = zbus_factors(net, model, voltages, shunts, slack_weights(model.grid, slack))
+    factors = zbus_factors(net, model, voltages, shunts, slack_weights(model.grid, slack), end)
     return bus_table(net, model.grid, branches, rows_under(net, model, outage, factors), max_memory_mb)
 
 
@@ -173,12 +175,13 @@ def lodf(
 
 
 def zbus_factors(
-    net: pandapowerNet, model: DcModel, voltages: str, shunts: bool, weights: Floats | None = None
+    net: pandapowerNet, model: DcModel, voltages: str, shunts: bool, weights: Floats | None = None, end: str = "from"
 ) -> ZbusFactors:
     """The Zbus factors for the options ``voltages`` and ``shunts``."""
     check_choice("the Zbus voltages", voltages, ("flat", "ac"))
+    check_choice("end", end, ("from", "to"))
     flow = run_flow(scratch_copy(net), model.grid, "ac") if voltages == "ac" else None
-    return ZbusFactors(model, voltages=flow, shunts=shunts, weights=weights)
+    return ZbusFactors(model, voltages=flow, shunts=shunts, weights=weights, end=int(end == "to"))
 
 
 def rows_under(

@@ -18,6 +18,7 @@ class ZbusFactors:
         weights: the reference, by node. One node gives the thesis's Z, with that node's row and column
             removed. Several return the current in these shares and hold their weighted voltage. An island
             without weights keeps its slacks.
+        end: 0 takes the from end as the thesis's bus j, and 1 the to end. Flow is positive from 0 to 1.
     """
 
     def __init__(
@@ -27,6 +28,7 @@ class ZbusFactors:
         voltages: PowerFlow | None = None,
         shunts: bool = True,
         weights: Floats | None = None,
+        end: int = 0,
     ) -> None:
         grid = self.grid = model.grid
         admittances = grid_admittances(grid, shunts=shunts)
@@ -40,7 +42,8 @@ class ZbusFactors:
         y_bus = admittances.bus[self._free][:, self._free]
         self._lu = factorise(sparse.block_array([[y_bus, border], [border.conj().T, None]]), "admittance matrix")
         self._border = len(islands)
-        self._y_from = admittances.ends[0][:, self._free]
+        self._y_end = (1 - 2 * end) * admittances.ends[end][:, self._free]
+        self._end_voltage = self._voltage[admittances.end_nodes[:, end]]
 
     def _solve(self, right: Complexes, trans: str = "N") -> Complexes:
         padded = np.concatenate([right, np.zeros((self._border, *right.shape[1:]))])
@@ -49,15 +52,15 @@ class ZbusFactors:
     def flow_change(self, injection_mw: Floats) -> Floats:
         """ZS x injection (eq. 5.19), for one vector."""
         voltage_change = self._solve(np.conj(injection_mw / self._voltage)[self._free])
-        return (self._voltage[self.grid.branches.from_node] * np.conj(self._y_from @ voltage_change)).real
+        return (self._end_voltage * np.conj(self._y_end @ voltage_change)).real
 
     def rows(self, branches: Ints) -> Floats:
         """The ZS rows of the branches, shape (branches, nodes)."""
         rows = np.zeros((len(branches), self.grid.n_nodes))
         for start in range(0, len(branches), BLOCK):
             block = branches[start : start + BLOCK]
-            current = self._solve(self._y_from[block].toarray().T, "T").T
-            ratio = self._voltage[self.grid.branches.from_node[block], None] / self._voltage[self._free]
+            current = self._solve(self._y_end[block].toarray().T, "T").T
+            ratio = self._end_voltage[block, None] / self._voltage[self._free]
             rows[start : start + BLOCK, self._free] = (ratio * np.conj(current)).real
         return rows
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_congestion.allocation.tracing import trace
-from pp_congestion.arrays import Floats
+from pp_congestion.arrays import Floats, matrix
 from pp_congestion.errors import InputError, check_choice, check_number
 from pp_congestion.grid.select import Slack, per_island, slack_weights
 from pp_congestion.optimize.limits import Sides
@@ -75,72 +75,79 @@ class Allocator:
         return other
 
     def shares(self, causes: Sides, flow_mw: Floats, injection_mw: Floats) -> Shares:
-        """The shares when the intact grid carries ``flow_mw`` and the units inject ``injection_mw``."""
+        """The shares when the intact grid carries ``flow_mw`` and the units inject ``injection_mw``.
+
+        Both are vectors, or have one row for each cause if the causes belong to different operating points.
+        """
         share, contribution = np.zeros((2, len(causes), len(self.payers)))
-        pro_rata, inflation, flipped = (
-            np.zeros(len(self.payers)),
-            np.ones(len(causes)),
-            np.zeros(len(causes), bool),
-        )
+        pro_rata = np.zeros((*injection_mw.shape[:-1], len(self.payers)))
+        inflation, flipped = np.ones(len(causes)), np.zeros(len(causes), bool)
         for sign, members, part in self._sides:
-            size_mw = np.maximum(sign * injection_mw * members, 0.0)[self.payers]
-            if not size_mw.sum() > 0:
+            size_mw = np.maximum(sign * injection_mw * members, 0.0)[..., self.payers]
+            whole_mw = size_mw.sum(axis=-1, keepdims=True)
+            if not (whole_mw > 0).all():
                 who = "no load draws power; pass generator_share=1" if sign < 0 else "no generator gives power"
                 raise InputError(f"there is nobody to charge: {who}")
-            by_size = size_mw / size_mw.sum()
+            by_size = size_mw / whole_mw
             pro_rata += part * by_size
             if self.rule.method == "pro_rata" or not len(causes):
                 share += part * by_size
                 contribution[:] = np.nan
                 continue
-            caused = (
-                self._per_mw(causes, flow_mw, injection_mw, sign)[:, self.study.grid.units.node[self.payers]] * size_mw
-            )
-            contribution += caused
-            counted = np.maximum(caused, 0.0) if self.rule.counterflows == "ignore" else caused
-            total, gross = counted.sum(axis=1), np.abs(counted).sum(axis=1)
-            defined = np.abs(total) > 1e-9 * size_mw.sum()
-            share += part * np.divide(
-                counted, total[:, None], out=np.tile(by_size, (len(causes), 1)), where=defined[:, None]
-            )
-            inflation = np.maximum(
-                inflation, np.divide(gross, np.abs(total), out=np.full(len(causes), np.inf), where=defined)
-            )
-            flipped |= defined & (total < 0)
+            caused_mw = self._per_mw(causes, flow_mw, injection_mw, sign) * size_mw
+            counted_mw = np.maximum(caused_mw, 0.0) if self.rule.counterflows == "ignore" else caused_mw
+            total_mw = counted_mw.sum(axis=1, keepdims=True)
+            defined = np.abs(total_mw) > 1e-9 * whole_mw
+            own = np.where(defined, counted_mw / np.where(defined, total_mw, 1.0), by_size)
+            share += part * own
+            contribution += caused_mw
+            inflation = np.maximum(inflation, np.where(defined[:, 0], np.abs(own).sum(axis=1), np.inf))
+            flipped |= (defined & (total_mw < 0))[:, 0]
         return Shares(share, contribution, pro_rata, inflation, flipped)
 
     def _per_mw(self, causes: Sides, flow_mw: Floats, injection_mw: Floats, sign: float) -> Floats:
-        """The flow towards each overload per MW drawn (sign -1) or given (+1) at each node."""
-        study, grid, rule = self.study, self.study.grid, self.rule
-        if rule.method == "tracing":
-            own_mw = grid.at_nodes(np.maximum(sign * injection_mw, 0.0))
-            rows = np.zeros((len(causes), grid.n_nodes))
-            for outage in np.unique(causes.outage).tolist():
-                flows = flow_mw if outage < 0 else study.screen.flows_after(outage, flow_mw, injection_mw)
-                rows[causes.outage == outage] = trace(
-                    grid, -sign * flows, own_mw, causes.branch[causes.outage == outage]
-                )
-            return rows
+        """The flow towards each overload per MW that each payer draws (sign -1) or gives (+1)."""
         # Loads are taken to be served by all generation in proportion, and generators to serve all load.
-        reference = self._slack
-        if reference is None:
-            reference = per_island(grid, grid.at_nodes(np.maximum(-sign * injection_mw, 0.0)))
-        if rule.method == "zbus":
-            rows = self._rows(
-                causes, zbus_factors(study.net, study.model, rule.zbus_voltages, rule.zbus_shunts, reference)
-            )
-        else:
-            rows = rereference(grid, self._ptdf_rows(causes), reference)
+        serving_mw = np.maximum(-sign * injection_mw, 0.0)
+        if self.rule.method != "ptdf" and injection_mw.ndim > 1:
+            points = enumerate(zip(flow_mw, injection_mw, strict=True))
+            return np.vstack([self._per_mw(causes[[k]], *point, sign) for k, point in points])
+        if self.rule.method == "tracing":
+            return self._traced(causes, flow_mw, injection_mw, sign)
+        rows = self._by_ptdf(causes, serving_mw) if self.rule.method == "ptdf" else self._by_zbus(causes, serving_mw)
         return sign * np.sign(causes.side)[:, None] * rows
+
+    def _by_ptdf(self, causes: Sides, serving_mw: Floats) -> Floats:
+        grid, node = self.study.grid, self.study.grid.units.node
+        keys, first, position = np.unique(causes.keys, return_index=True, return_inverse=True)
+        new = causes[first[~np.isin(keys, list(self._ptdf))]]
+        if len(new):  # the rows are kept, for callers that share the same causes again and again
+            self._ptdf.update(zip(new.keys.tolist(), self._rows(new, self.study.model), strict=True))
+        rows = rereference(grid, np.array([self._ptdf[key] for key in keys.tolist()]), self._slack)[:, node][position]
+        if self._slack is not None:
+            return rows[:, self.payers]
+        in_island = matrix(1.0, np.arange(len(node)), grid.island[node], (len(node), grid.n_islands))
+        served_mw = serving_mw @ in_island
+        reference = (rows * serving_mw) @ in_island / np.where(served_mw > 0, served_mw, 1.0)
+        return rows[:, self.payers] - reference[:, grid.island[node[self.payers]]]
+
+    def _by_zbus(self, causes: Sides, serving_mw: Floats) -> Floats:
+        study, grid, rule = self.study, self.study.grid, self.rule
+        reference = per_island(grid, grid.at_nodes(serving_mw)) if self._slack is None else self._slack
+        factors = zbus_factors(study.net, study.model, rule.zbus_voltages, rule.zbus_shunts, reference)
+        return self._rows(causes, factors)[:, grid.units.node[self.payers]]
+
+    def _traced(self, causes: Sides, flow_mw: Floats, injection_mw: Floats, sign: float) -> Floats:
+        grid, screen = self.study.grid, self.study.screen
+        own_mw = grid.at_nodes(np.maximum(sign * injection_mw, 0.0))
+        rows = np.zeros((len(causes), len(self.payers)))
+        for outage in np.unique(causes.outage).tolist():
+            flows = flow_mw if outage < 0 else screen.flows_after(outage, flow_mw, injection_mw)
+            own = causes.outage == outage
+            rows[own] = trace(grid, -sign * flows, own_mw, causes.branch[own])[:, grid.units.node[self.payers]]
+        return rows
 
     def _rows(self, causes: Sides, factors: Factors) -> Floats:
         mix = self.study.screen.mix(causes).branches
         used = np.unique(mix.indices)
         return mix[:, used] @ factors.rows(used)
-
-    def _ptdf_rows(self, causes: Sides) -> Floats:
-        """The rows are kept, for callers that share the same causes at many operating points."""
-        new = causes[~np.isin(causes.keys, list(self._ptdf))]
-        if len(new):
-            self._ptdf.update(zip(new.keys.tolist(), self._rows(new, self.study.model), strict=True))
-        return np.array([self._ptdf[key] for key in causes.keys.tolist()])

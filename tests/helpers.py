@@ -8,6 +8,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
+from scipy.optimize import linprog
 
 import pp_congestion as pc
 
@@ -85,3 +86,55 @@ def assert_untouched(net, before):
     for name, table in before.items():
         if isinstance(table, pd.DataFrame):
             pd.testing.assert_frame_equal(net[name], table, check_exact=True, obj=name)
+
+
+def two_buses(limit_mw=60.0, load_mw=100.0):
+    """ext_grid - line - load, with an idle 100 MW gen at the load and no prices."""
+    net = case("empty")
+    pp.create_buses(net, 2, 110.0)
+    pp.create_line_from_parameters(net, 0, 1, 10, 0.04, 0.4, 0, limit_mw / (np.sqrt(3) * 110))
+    pp.create_ext_grid(net, 0)
+    pp.create_gen(net, 1, 0.0, min_p_mw=0, max_p_mw=100)
+    pp.create_load(net, 1, load_mw)
+    return net
+
+
+def written_out_cost(net, outages=(), overload_price=None):
+    """The cost of redispatch at marginal costs, with every limit as a row and all factors from rundcpp.
+
+    For nets with one ext_grid, gens, linear costs and rated lines. Each outage is a list of elements.
+    """
+    units = [("ext_grid", 0)] + [("gen", i) for i in net.gen.index]
+    base = solved(net)
+    schedule = np.r_[base.res_ext_grid.p_mw, base.res_gen.p_mw]
+    low, high = (np.r_[net.ext_grid[column], net.gen[column]] for column in ("min_p_mw", "max_p_mw"))
+    price = indexed(net.poly_cost).cp1_eur_per_mw[units].to_numpy()
+
+    def loading(state):
+        return (np.sign(state.res_line.p_from_mw) * state.res_line.loading_percent).fillna(0.0).to_numpy()
+
+    n_lines, rows, bounds = len(net.line), [], []
+    mw_per_percent = np.sqrt(3) * 110 * net.line.max_i_ka.to_numpy() / 100
+    for outage in [(), *outages]:
+        state = without(net, *outage)
+        before, slopes = loading(state), [np.zeros(n_lines)]
+        for gen in net.gen.index:
+            state.gen.loc[gen, "p_mw"] += 1
+            pp.rundcpp(state)
+            state.gen.loc[gen, "p_mw"] -= 1
+            slopes.append(loading(state) - before)
+        slope = np.column_stack(slopes)
+        limit = net.line.get("max_loading_percent_nminus1", 100.0) if outage else 100.0
+        excess = np.kron([0, 1] if outage else [1, 0], -np.diag(1 / mw_per_percent))
+        rows += [np.hstack([slope, -slope, excess]), np.hstack([-slope, slope, excess])]
+        bounds += [limit - before, limit + before]
+    room = np.maximum(np.r_[high - schedule, schedule - low, np.full(2 * n_lines, 1e6 if overload_price else 0)], 0)
+    result = linprog(
+        np.r_[price, price, np.full(2 * n_lines, overload_price or 0)],
+        np.vstack(rows),
+        np.concatenate(bounds),
+        [np.r_[np.ones(len(units)), -np.ones(len(units)), np.zeros(2 * n_lines)]],
+        [0.0],
+        np.column_stack([np.zeros(len(room)), room]),
+    )
+    return result.fun if result.success else None

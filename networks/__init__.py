@@ -5,6 +5,18 @@ Bus ``n`` of a paper has the index ``n - 1`` and the name ``"n"``.
 
 from pp_congestion.networks._clusters import clusters118
 from pp_congestion.networks._song import song39
+from pp_congestion.networks._tabandeh import tabandeh24
+from pp_congestion.networks._transactions import transactions57
 from pp_congestion.networks._zhao import zhao14, zhao14_market, zhao30, zhao57, zhao118
 
-__all__ = ["clusters118", "song39", "zhao14", "zhao14_market", "zhao30", "zhao57", "zhao118"]
+__all__ = [
+    "clusters118",
+    "song39",
+    "tabandeh24",
+    "transactions57",
+    "zhao14",
+    "zhao14_market",
+    "zhao30",
+    "zhao57",
+    "zhao118",
+]

@@ -16,6 +16,7 @@ from pp_congestion.errors import InputError, shorten
 from pp_congestion.grid.checks import require_net
 from pp_congestion.grid.columns import flags, numbers, refuse
 from pp_congestion.study.context import Study
+from pp_congestion.study.inputs import extended, new_rows, next_label
 
 # Neither name may start with "res": pandapower would take the table for results, and clear it with them.
 RESOURCES, MODELS = "demand_response", "demand_response_model"
@@ -113,18 +114,11 @@ def create_demand_responses(
         9
     """
     require_net(net)
-    count = len(np.atleast_1d(loads))
     models, number = (net.get(MODELS), int(model)) if isinstance(model, Integral | int) else _with_model(net, model)
     given = {"name": name, "load": loads, "p_mw": p_mw, "price": price, "model": number, "in_service": in_service}
-    columns = {column: np.asarray(value, dtype=object) for column, value in given.items()}
-    for column, value in columns.items():
-        if value.shape not in ((), (count,)):
-            raise InputError(f"{column} must be one value, or one for each of the {count} loads")
-    rows = pd.DataFrame(
-        {column: np.broadcast_to(value, count) for column, value in columns.items()}, _next(net, RESOURCES, count)
-    )
+    rows = new_rows(net, RESOURCES, given, len(np.atleast_1d(loads)))
     rows = rows.assign(**_checked({"load": net.load, RESOURCES: rows, MODELS: models}))
-    net[MODELS], net[RESOURCES] = models, _appended(net, RESOURCES, rows)
+    net[MODELS], net[RESOURCES] = models, extended(net, RESOURCES, rows)
     return rows.index.to_numpy()
 
 
@@ -150,15 +144,6 @@ def read_resources(study: Study) -> Resources:
     return resources
 
 
-def _next(net: pandapowerNet, table: str, count: int) -> pd.Index:
-    start = int(net[table].index.max()) + 1 if len(net.get(table, ())) else 0
-    return pd.Index(np.arange(start, start + count))
-
-
-def _appended(net: pandapowerNet, table: str, rows: pd.DataFrame) -> pd.DataFrame:
-    return pd.concat([net[table], rows]) if len(net.get(table, ())) else rows
-
-
 def _with_model(net: pandapowerNet, model: Any) -> tuple[pd.DataFrame, int]:
     """``net.demand_response_model`` with one more model, and that one's number. The net stays as it is."""
     if isinstance(model, ResponseModel):
@@ -173,10 +158,10 @@ def _with_model(net: pandapowerNet, model: Any) -> tuple[pd.DataFrame, int]:
             f" or {{share: probability}}, not {model!r}"
         )
     number = max(_read_models(net), default=-1) + 1
-    rows = rows.set_axis(_next(net, MODELS, len(rows)))
+    rows = rows.set_axis(next_label(net, MODELS) + np.arange(len(rows)))
     rows.insert(0, "model", number)
     _read_models({MODELS: rows})
-    return _appended(net, MODELS, rows.astype({"share": float, "probability": float})), number
+    return extended(net, MODELS, rows.astype({"share": float, "probability": float})), number
 
 
 def _columns(net: Any, table: str, *names: str) -> list[Floats]:

@@ -22,7 +22,7 @@ CONVENTIONS = (
     "Prices are per MWh and costs per hour, unless a line says otherwise, in the currency of the inputs.",
 )
 _INDEXES = {"res_stochastic_resource": "resource", "res_stochastic_scenario": "scenario"}
-_NAMED_BY = {"bus": "bus", "load": "load", "transaction": "transaction", "resource": "response_resource"}
+_NAMED_BY = {"bus": "bus", "load": "load", "transaction": "transaction", "resource": "demand_response"}
 """The last word of a column that holds indices, and the table that has their names."""
 _MENTION = re.compile(r"\b(line|trafo|trafo3w_[hml]v|impedance|dcline|switch|ext_grid|gen|sgen|load|storage) (\d+)\b")
 _FLOWS = {"dc": "DC (rundcpp): no losses, reactive power or voltage limits", "ac": "AC (runpp)"}

@@ -11,7 +11,8 @@ from pp_congestion.files.cells import CellError, find_elements
 from pp_congestion.files.tables import Table, read_table
 from pp_congestion.grid.checks import require_net
 from pp_congestion.grid.model import UNIT_TYPES
-from pp_congestion.transactions.inputs import PARTY_TABLE, PRICES, ROLES, TABLE, add_transactions, next_label
+from pp_congestion.study.inputs import next_label
+from pp_congestion.transactions.inputs import PARTY_TABLE, PRICES, ROLES, TABLE, add_transactions
 
 _OPTIONAL = ("name", *ROLES, "role", "bus", "et", "element", "share", "share_percent", "bidder", "order", *PRICES)
 _ALIASES = {

@@ -11,6 +11,7 @@ from pp_congestion.grid.checks import require_net
 from pp_congestion.grid.columns import numbers, refuse
 from pp_congestion.grid.model import BRANCH_TYPES, table_of
 from pp_congestion.grid.outages import BRANCH_TABLES, UNIT_TABLES
+from pp_congestion.study.inputs import extended, new_rows
 
 COLUMNS = {
     "cfd": ("bus", "p_mw", "strike_price"),
@@ -33,17 +34,11 @@ def read_table(net: pandapowerNet, table: str) -> pd.DataFrame:
 
 def append_rows(net: pandapowerNet, table: str, given: dict[str, Any], *, single: bool = False) -> np.ndarray:
     """Add rows from values given once or for each row, and return their indices. If one is refused, none is added."""
-    require_net(net)
-    lengths = {len(value) for value in given.values() if np.ndim(value)}
+    lengths = [len(value) for value in given.values() if np.ndim(value)]
     if single and lengths:
         raise InputError(f"create_{table} takes single values")
-    if len(lengths) > 1 or any(np.ndim(value) > 1 for value in given.values()):
-        raise InputError(f"{', '.join(given)} must each be one value, or lists of the same length")
-    count, known = max(lengths, default=1), net.get(table)
-    start = 0 if known is None or not len(known) else int(known.index.max()) + 1
-    columns = {name: np.broadcast_to(np.asarray(value, dtype=object), count) for name, value in given.items()}
-    new = _checked(net, table, pd.DataFrame(columns, index=np.arange(start, start + count)))
-    net[table] = pd.concat([known, new]) if start else new
+    new = _checked(net, table, new_rows(net, table, given, lengths[0] if lengths else 1))
+    net[table] = extended(net, table, new)
     return new.index.to_numpy()
 
 

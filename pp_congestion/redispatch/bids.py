@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
 from pp_congestion.errors import InputError
-from pp_congestion.grid.checks import require_net
 from pp_congestion.grid.columns import numbers, refuse
 from pp_congestion.grid.model import UNIT_TYPES
+from pp_congestion.study.inputs import extended, new_rows
 
 TABLE = "redispatch_bid"
 REMEDY_TYPES = ("dcline", "trafo")
@@ -73,17 +73,9 @@ def create_bids(
         >>> len(pc.create_bids(net, "load", net.load.index, "down", 300.0, p_mw=0.1 * net.load.p_mw))
         9
     """
-    require_net(net)
-    count = len(np.atleast_1d(elements))
-    given: dict[str, Any] = dict(zip(COLUMNS, (et, elements, direction, p_mw, price, selection_price), strict=True))
-    for name, value in given.items():
-        if np.ndim(value) > 1 or (np.ndim(value) == 1 and len(value) != count):
-            raise InputError(f"{name} must be one value, or one for each of the {count} elements")
-    known = net.get(TABLE)
-    start = 0 if known is None or not len(known) else int(known.index.max()) + 1
-    columns = {name: np.broadcast_to(np.asarray(value, dtype=object), count) for name, value in given.items()}
-    new = _checked(net, pd.DataFrame(columns, index=np.arange(start, start + count)))
-    net[TABLE] = pd.concat([known, new]) if start else new
+    given = dict(zip(COLUMNS, (et, elements, direction, p_mw, price, selection_price), strict=True))
+    new = _checked(net, new_rows(net, TABLE, given, len(np.atleast_1d(elements))))
+    net[TABLE] = extended(net, TABLE, new)
     return new.index.to_numpy()
 
 

@@ -121,12 +121,11 @@ class Study:
         options: Mapping[str, Any] | None = None,
         also_read: Iterable[str] = (),
     ) -> None:
-        """Write the tables and their record, and ``res_unsupplied`` and ``res_outage`` of this study."""
+        """Write the tables and their record, ``res_unsupplied``, and ``res_outage`` if there are outages."""
         unsupplied = self.grid.unsupplied
-        shared = {
-            "res_unsupplied": pd.DataFrame(unsupplied.labels() | {"p_mw": unsupplied.p_mw}),
-            "res_outage": self._outage_table(check),
-        }
+        shared = {"res_unsupplied": pd.DataFrame(unsupplied.labels() | {"p_mw": unsupplied.p_mw})}
+        if len(self.outages):
+            shared["res_outage"] = self._outage_table(check)
         options = {**(options or {}), "outages": self.outages.rules if len(self.outages) else None}
         records.store(self.net, name, summary, tables, options=options, also_read=also_read)
         self.net.update(shared)

@@ -15,6 +15,7 @@ from pp_congestion.grid.checks import require_net
 from pp_congestion.grid.columns import flags, is_element, labels, numbers, refuse
 from pp_congestion.grid.model import UNIT_TYPES
 from pp_congestion.grid.select import Element
+from pp_congestion.study.inputs import extended, new_rows, next_label
 
 TABLE, PARTY_TABLE = "transaction", "transaction_party"
 TRANSACTION_INPUTS = (TABLE, PARTY_TABLE)
@@ -100,10 +101,7 @@ def create_transactions(
     count = len(sellers)
     given: dict[str, Any] = {"name": name, "p_mw": p_mw, "order": order}
     given |= dict(zip(PRICES, (compensation_price, willingness_to_pay), strict=True))
-    for key, value in given.items():
-        if np.ndim(value) > 1 or (np.ndim(value) == 1 and len(value) != count):
-            raise InputError(f"{key} must be one value, or one for each of the {count} transactions")
-    table = pd.DataFrame({key: np.broadcast_to(np.asarray(value, object), count) for key, value in given.items()})
+    table = new_rows(net, TABLE, given, count)
     deals = zip(sellers, buyers, [()] * count if bidders is None else bidders, strict=True)
     rows = [(position, *row) for position, deal in enumerate(deals) for row in _party_rows(*deal)]
     columns = ["transaction", "role", "bus", "et", "element", "share", "bidder"]
@@ -125,8 +123,7 @@ def add_transactions(net: pandapowerNet, table: pd.DataFrame, parties: pd.DataFr
     table, parties = _checked(net, table, parties)
     if on_top and len(table):
         _add_units(net, table, parties)
-    net[TABLE] = pd.concat([net[TABLE], table]) if first else table
-    net[PARTY_TABLE] = pd.concat([net[PARTY_TABLE], parties]) if first_party else parties
+    net[TABLE], net[PARTY_TABLE] = extended(net, TABLE, table), extended(net, PARTY_TABLE, parties)
     return table.index.to_numpy()
 
 
@@ -142,11 +139,6 @@ def describe(table: pd.DataFrame, rows: Any) -> str:
     """Some transactions in words: by name where they have one, else by index."""
     chosen = table.name.iloc[rows]
     return shorten(f"transaction {i}" if pd.isna(name) else f"transaction {str(name)!r}" for i, name in chosen.items())
-
-
-def next_label(net: pandapowerNet, name: str) -> int:
-    """The index that the next row of a table gets."""
-    return int(net[name].index.max()) + 1 if len(net.get(name, ())) else 0
 
 
 def _party_rows(sellers: Any, buyers: Any, bidders: Any) -> list[tuple[Any, ...]]:

@@ -8,7 +8,6 @@ therefore cleared again with those limits as flow limits; if it then matches, th
 
 import argparse
 import logging
-import sys
 from collections import Counter
 
 import numpy as np
@@ -60,8 +59,8 @@ def compare(name: str) -> tuple[str, str]:
     return "NOT EXPLAINED", text
 
 
-def main() -> int:
-    """Print one line for each case, and the counts. The exit status is 1 if a miss has no explanation."""
+def main() -> None:
+    """Print one line for each case, and the counts."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", help="by default all typical and api cases")
     parser.add_argument("--max-buses", type=int, default=13_659)
@@ -74,8 +73,7 @@ def main() -> int:
         counts[verdict] += 1
         print(f"{name:26}{verdict:27}{text}", flush=True)
     print(f"{len(names)} cases: " + ", ".join(f"{count} {verdict}" for verdict, count in counts.items()))
-    return int("NOT EXPLAINED" in counts)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

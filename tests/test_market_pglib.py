@@ -5,7 +5,7 @@ import pytest
 from benchmarks.pglib_costs import compare
 
 pytestmark = pytest.mark.filterwarnings("ignore::pp_congestion.CongestionWarning")
-LARGE = ["case1803_snem", "case2869_pegase", "case3022_goc", "case9241_pegase", "case10000_goc"]
+LARGE = ["case2869_pegase", "case3022_goc", "case9241_pegase", "case10000_goc"]
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
+import pytest
 from scipy.optimize import linprog
 
 import pp_congestion as pc
@@ -138,3 +139,8 @@ def written_out_cost(net, outages=(), overload_price=None):
         np.column_stack([np.zeros(len(room)), room]),
     )
     return result.fun if result.success else None
+
+
+def slow(*values):
+    """Parameters of a test that run only with `pytest -m slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)

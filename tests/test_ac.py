@@ -6,7 +6,7 @@ import pandapower as pp
 import pytest
 
 import pp_congestion as pc
-from tests.helpers import applied, assert_untouched, case, excess_percent, indexed, solved, two_buses, without
+from tests.helpers import applied, assert_untouched, case, excess_percent, indexed, slow, solved, two_buses, without
 from tests.traps import trap_net
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(denominator|fewest MW)")
@@ -58,7 +58,7 @@ def assert_ends_at_the_limit(net, summary, tolerance=0.02):
 
 
 @pytest.mark.parametrize("name", NETS)
-@pytest.mark.parametrize("sensitivity", ["ac", "ptdf", "zbus"])
+@pytest.mark.parametrize("sensitivity", ["ac", slow("ptdf"), slow("zbus")])
 def test_runpp_confirms_the_redispatch(name, sensitivity):
     net = NETS[name]()
     summary = pc.run_redispatch(net, flow="ac", sensitivity=sensitivity, zbus_shunts=False)
@@ -149,7 +149,7 @@ def test_reactive_power_alone_cannot_be_redispatched():
     assert caught.value.overloads.element.tolist() == [line]
 
 
-@pytest.mark.parametrize("sensitivity", ["ac", "ptdf"])
+@pytest.mark.parametrize("sensitivity", ["ac", slow("ptdf")])
 def test_outages_hold_in_ac(sensitivity):
     net = trap_net("phase_shifter")
     net.gen["max_p_mw"] = 120.0
@@ -162,6 +162,7 @@ def test_outages_hold_in_ac(sensitivity):
     assert pc.allocate_cost(net).cost == pytest.approx(summary.cost)
 
 
+@pytest.mark.slow
 def test_only_critical_outages_are_confirmed_and_the_tables_say_which():
     net = tightened("case118", 6, factor=1.15)
     summary = pc.find_congestion(net, flow="ac", outages="all", max_ac_outages=3)
@@ -181,6 +182,7 @@ def test_only_critical_outages_are_confirmed_and_the_tables_say_which():
         assert (excess <= (left - 100).reindex(excess.index).fillna(0) + 1e-4).all()
 
 
+@pytest.mark.slow
 def test_the_polish_grid_with_soft_limits():
     net = case("case3120sp")
     summary = pc.run_redispatch(net, flow="ac", overload_price=1000)

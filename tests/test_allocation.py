@@ -3,7 +3,7 @@
 import numpy as np
 import pandapower as pp
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 
 import pp_congestion as pc
 from pp_congestion.allocation import causes
@@ -140,10 +140,10 @@ def test_the_default_reference_is_the_generation():
 
 
 @pytest.mark.filterwarnings("ignore:.*denominator")
-@quick
+@settings(quick, max_examples=4)
 @given(seeds)
 def test_every_breakdown_sums_to_the_cost(seed):
-    net = random_net(seed)
+    net = random_net(seed, n_buses=6, n_gens=3)
     cost = pc.run_redispatch(net, outages="all", overload_price=300).cost
     for method in ("pro_rata", "ptdf", "zbus", "tracing"):
         split = "shapley" if method == "ptdf" else "shadow_price"

@@ -240,7 +240,7 @@ def test_no_hedges():
         (lambda net: pc.create_ftr(net, 0, 1, -1.0), "must not be negative"),
         (lambda net: pc.create_ftr(net, 0, [1, 2], 1.0), "single values"),
         (lambda net: pc.create_ftr(net, 0, 1, 1.0, kind="swap"), "obligation, option"),
-        (lambda net: pc.create_ftrs(net, [0, 1], [1, 2, 0], 1.0), "same length"),
+        (lambda net: pc.create_ftrs(net, [0, 1], [1, 2, 0], 1.0), "one for each of the 2"),
         (lambda net: pc.create_ftr_bids(net, 0, [1, 2], 1.0, [1.0, np.nan]), "index 1, column 'price'"),
         (lambda net: pc.create_cfd(net, 0.5, 1.0, 1.0), "whole number"),
         (lambda net: pc.create_cfd(net, 0, 1.0, "high"), "not a number"),

@@ -48,7 +48,7 @@ def studied():
 
 def run_series(net, scaling, index=None, **options):
     profiles = {(et, "scaling"): pd.DataFrame(dict.fromkeys(net[et].index, scaling), index) for et in ("load", "gen")}
-    pc.run_redispatch_series(net, profiles, samples=1, progress=False, **options)
+    pc.run_redispatch_series(net, profiles, max_confirmed=1, progress=False, **options)
 
 
 def drawn(ax, label, kind=LineCollection):

@@ -65,7 +65,7 @@ def test_bids_that_earn_by_cycling_are_refused(down):
     net = bidding()
     pc.create_bid(net, "gen", 0, "up", 30.0)
     pc.create_bid(net, "gen", 0, "down", **down)
-    with pytest.raises(pc.InputError, match="up .* and down .* at once") as caught:
+    with pytest.raises(pc.InputError, match=r"up .* and down .* at once") as caught:
         pc.run_redispatch(net)
     assert (caught.value.table, caught.value.index) == ("gen", [0])
 
@@ -143,7 +143,7 @@ def test_bids_of_dead_units_are_noted_and_unsupplied_load_is_reported():
 def test_infeasible_shedding_and_soft_limits():
     net = bidding()
     pc.create_bid(net, "gen", 0, "up", 30.0, p_mw=25)
-    with pytest.raises(pc.InfeasibleError, match="line 0 .*overload_price.*shed_price") as caught:
+    with pytest.raises(pc.InfeasibleError, match=r"line 0 .*overload_price.*shed_price") as caught:
         pc.run_redispatch(net)
     assert indexed(caught.value.overloads).overload_mw.to_dict() == {("line", 0): pytest.approx(15)}
 

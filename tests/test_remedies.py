@@ -72,7 +72,7 @@ def test_taps_in_ac(kind):
 def test_a_trafo_that_shifts_no_phase_is_refused():
     net = trap_net("ratio_tap_and_rated_voltage")
     pc.create_bid(net, "trafo", 0, "both", 0.0)
-    with pytest.raises(pc.InputError, match="net.trafo, index 0: .*shift no phase"):
+    with pytest.raises(pc.InputError, match=r"net.trafo, index 0: .*shift no phase"):
         pc.run_redispatch(net)
 
 

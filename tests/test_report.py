@@ -198,7 +198,7 @@ def test_other_studies_are_covered(tmp_path):
     net = case("zhao14_market")
     pc.find_zones(net, max_zones=3)
     pc.clear_market(net)
-    pc.run_redispatch_series(net, {("load", "scaling"): pd.DataFrame({0: [1.0, 0.9]})}, samples=1)
+    pc.run_redispatch_series(net, {("load", "scaling"): pd.DataFrame({0: [1.0, 0.9]})}, max_confirmed=1)
     write_report(net, tmp_path / "report.html")
     page = Page(tmp_path / "report.html")
     assert "1 (2) | 39.98" in page.text and "Zone of each bus" in page.text and "Bottlenecks" in page.text

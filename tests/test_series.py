@@ -42,7 +42,7 @@ def net_at(net, profiles, step):
 
 def assert_like_single_runs(net, profiles, *, steps=None, series=None, **options):
     """Compare the steps' costs. Returns the summary and the nets of the single runs."""
-    summary = pc.run_redispatch_series(net, profiles, **{"samples": 1, **options, **(series or {})})
+    summary = pc.run_redispatch_series(net, profiles, **{"max_confirmed": 1, **options, **(series or {})})
     table, singles = net.res_series_step, []
     for step in range(len(table)) if steps is None else steps:
         single = net_at(net, profiles, step)
@@ -113,7 +113,7 @@ def test_equal_circuits_share_their_value():
     add_line(net, 0, 1)
     net.line["max_p_mw"] = 25.0
     pc.create_curtailment_bids(net, price=60.0, balancing_price=40.0)
-    pc.run_redispatch_series(net, WIND, samples=0)
+    pc.run_redispatch_series(net, WIND, max_confirmed=0)
     assert net.res_series_branch.reinforcement_value.tolist() == pytest.approx([300, 300])
     assert net.res_series_branch.binding_hours.tolist() == [3, 3]
 
@@ -236,7 +236,7 @@ def test_allocation_is_the_sum_of_allocate_cost(method, rule):
 def test_worst_loading_covers_outages():
     net = trap_net("plain")
     profiles = varied(net, [0.6, 1.0])
-    pc.run_redispatch_series(net, profiles, outages="all", overload_price=10.0, samples=0)
+    pc.run_redispatch_series(net, profiles, outages="all", overload_price=10.0, max_confirmed=0)
     loadings = []
     for step in range(2):
         single = net_at(net, profiles, step)
@@ -324,7 +324,7 @@ def test_controllers_read_like_profiles():
     ConstControl(net, "sgen", "p_mw", 0, "a", source, scale_factor=2.0)
     ConstControl(net, "sgen", "p_mw", [1], ["b"], source, scale_factor=2.0)
     ConstControl(net, "load", "p_mw", [0, 1], "missing", source, in_service=False)
-    pc.run_redispatch_series(net, time_steps=[9, 5], samples=1)
+    pc.run_redispatch_series(net, time_steps=[9, 5], max_confirmed=1)
     assert net.res_series_step.cost.tolist() == pytest.approx([5000, 1000])
     net.controller["in_service"] = True
     with pytest.raises(pc.InputError, match=r"controller, index 2.*no profile missing"):
@@ -336,7 +336,7 @@ def test_timestamps_survive_saving(kind, tmp_path):
     net = wind_farm()
     pc.create_curtailment_bids(net, price=60.0, balancing_price=40.0)
     times = pd.date_range("2024-10-27 01:00", periods=4, freq="h", tz="Europe/Berlin")
-    pc.run_redispatch_series(net, {("sgen", "p_mw"): WIND["sgen", "p_mw"].set_axis(times)}, samples=0)
+    pc.run_redispatch_series(net, {("sgen", "p_mw"): WIND["sgen", "p_mw"].set_axis(times)}, max_confirmed=0)
     path = str(tmp_path / {"json": "net.json", "pickle": "net.p", "excel": "net.xlsx"}[kind])
     getattr(pp, f"to_{kind}")(net, path)
     loaded = getattr(pp, f"from_{kind}")(path)
@@ -350,10 +350,10 @@ def test_step_hours_that_contradict_the_timestamps():
     pc.create_curtailment_bids(net, price=60.0, balancing_price=40.0)
     profiles = {("sgen", "p_mw"): WIND["sgen", "p_mw"].set_axis(pd.date_range("2024-01-01", periods=4, freq="15min"))}
     with pytest.warns(pc.CongestionWarning, match="0.25 h apart"):
-        pc.run_redispatch_series(net, profiles, samples=0)
+        pc.run_redispatch_series(net, profiles, max_confirmed=0)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        pc.run_redispatch_series(net, profiles, samples=0, step_hours=0.25)
+        pc.run_redispatch_series(net, profiles, max_confirmed=0, step_hours=0.25)
     pc.apply_profiles(net, profiles, "2024-01-01 00:30")
     assert net.sgen.p_mw.tolist() == [5, 65]
 

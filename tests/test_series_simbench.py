@@ -27,6 +27,7 @@ def at_step(net, profiles, step):
     return net
 
 
+@pytest.mark.slow
 def test_the_year(simbench_case):
     net, profiles = simbench_case
     year = copy.deepcopy(net)

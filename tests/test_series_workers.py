@@ -29,7 +29,7 @@ def inputs(steps=60):
 
 def run_series(steps=60, **options):
     net, profiles = inputs(steps)
-    return net, pc.run_redispatch_series(net, profiles, **{"block_size": steps // 6, "samples": 1, **options})
+    return net, pc.run_redispatch_series(net, profiles, **{"block_size": steps // 6, "max_confirmed": 1, **options})
 
 
 @cache
@@ -50,7 +50,7 @@ def local_cluster(**options):
 
 def test_costs_do_not_depend_on_the_blocks_or_the_order_of_steps():
     net, profiles = inputs()
-    pc.run_redispatch_series(net, profiles, time_steps=range(59, -1, -1), samples=0)
+    pc.run_redispatch_series(net, profiles, time_steps=range(59, -1, -1), max_confirmed=0)
     expected = in_one_process().res_series_step
     np.testing.assert_allclose(net.res_series_step.cost[::-1], expected.cost, rtol=1e-9)
 
@@ -67,7 +67,7 @@ def test_resume_after_an_interruption(tmp_path, monkeypatch):
     monkeypatch.setattr(run, "run_block", interrupted)
     net, profiles = inputs()
     with pytest.raises(KeyboardInterrupt):
-        pc.run_redispatch_series(net, profiles, block_size=10, samples=1, checkpoint=tmp_path)
+        pc.run_redispatch_series(net, profiles, block_size=10, max_confirmed=1, checkpoint=tmp_path)
     assert "res_series_step" not in net
     damaged = sorted(tmp_path.glob("block-*"))[1]
     damaged.write_bytes(damaged.read_bytes()[:500])
@@ -80,7 +80,7 @@ def test_resume_after_an_interruption(tmp_path, monkeypatch):
 
 def test_a_checkpoint_of_other_inputs_is_refused(tmp_path):
     net, profiles = inputs(4)
-    pc.run_redispatch_series(net, profiles, samples=0, checkpoint=tmp_path)
+    pc.run_redispatch_series(net, profiles, max_confirmed=0, checkpoint=tmp_path)
     files = {path: path.read_bytes() for path in tmp_path.iterdir()}
     dearer, other = copy.deepcopy(net), copy.deepcopy(profiles)
     dearer.redispatch_bid.loc[0, "price"] += 1
@@ -92,7 +92,7 @@ def test_a_checkpoint_of_other_inputs_is_refused(tmp_path):
         ((net, profiles), {"shed_price": 100}, "shed_price"),
     ):
         with pytest.raises(pc.InputError, match=f"other inputs: {named} changed"):
-            pc.run_redispatch_series(*args, samples=0, checkpoint=tmp_path, **options)
+            pc.run_redispatch_series(*args, max_confirmed=0, checkpoint=tmp_path, **options)
     assert files == {path: path.read_bytes() for path in tmp_path.iterdir()}
     with pytest.raises(pc.InputError, match="cannot be used as a folder"):
         pc.run_redispatch_series(net, profiles, checkpoint=tmp_path / "inputs.json")

@@ -76,7 +76,7 @@ def test_a_changed_input_makes_results_stale(table, column, value, step):
 
 def test_missing_cleared_and_applied_results():
     net = case("zhao14")
-    with pytest.raises(pc.StaleResultError, match="run_redispatch.*call it first"):
+    with pytest.raises(pc.StaleResultError, match=r"run_redispatch.*call it first"):
         pc.apply_redispatch(net)
     pc.run_redispatch(net)
     cleared = copy.deepcopy(net)

@@ -8,10 +8,15 @@ import pandas as pd
 import pytest
 
 import pp_congestion as pc
-from tests.helpers import applied, assert_untouched, excess_percent, flows, indexed, solved, without
+from tests.helpers import applied, assert_untouched, excess_percent, flows, indexed, slow, solved, without
 from tests.traps import TRAPS, trap_net
 
-pytestmark = [pytest.mark.parametrize("name", TRAPS), pytest.mark.filterwarnings("ignore:.*(unsupplied|denominator)")]
+pytestmark = pytest.mark.filterwarnings("ignore:.*(unsupplied|denominator)")
+
+
+def traps(*quick):
+    """Run a test on every trap: on all by default, or on those named and with `-m slow` on the others."""
+    return pytest.mark.parametrize("name", [name if not quick or name in quick else slow(name) for name in TRAPS])
 
 
 def differences(net, flow, read, step_mw):
@@ -26,6 +31,7 @@ def differences(net, flow, read, step_mw):
     return pd.DataFrame(columns)
 
 
+@traps()
 def test_ptdf_equals_finite_differences(name):
     net = trap_net(name)
     table, expected = pc.ptdf(net), differences(net, "dc", flows, 1.0)
@@ -34,6 +40,7 @@ def test_ptdf_equals_finite_differences(name):
     assert table.drop(columns=expected.columns).isna().all(axis=None)
 
 
+@traps()
 def test_redispatch_holds_in_rundcpp_and_changes_no_input(name):
     net = trap_net(name)
     before = copy.deepcopy(net)
@@ -61,6 +68,7 @@ def test_redispatch_holds_in_rundcpp_and_changes_no_input(name):
     assert_untouched(net, before)
 
 
+@traps("two_ext_grids", "trafo3w", "dcline", "phase_shifter", "voltage_set_points")
 def test_every_outage_equals_its_replay(name):
     net = trap_net(name)
     for et in ("line", "trafo", "trafo3w"):
@@ -77,6 +85,7 @@ def test_every_outage_equals_its_replay(name):
     assert pairs.outage_et.nunique() >= 3
 
 
+@traps("two_ext_grids", "trafo3w", "scaling")
 def test_ac_sensitivity_and_redispatch(name):
     net = trap_net(name)
     pp.set_user_pf_options(net, tolerance_mva=1e-10 / net.sn_mva)

@@ -49,7 +49,8 @@ def _mesh():
 def _build(name):
     net = copy.deepcopy(_mesh())
     TRAPS[name](net)
-    for k, (et, element) in enumerate((et, i) for et in ("ext_grid", "gen") for i in net[et].index):
+    units = [(et, i) for et in ("ext_grid", "gen") for i in net[et].index]
+    for k, (et, element) in enumerate(units):
         pp.create_poly_cost(net, element, et, 10.0 + 7 * k)
     probe = copy.deepcopy(net)
     pp.rundcpp(probe)

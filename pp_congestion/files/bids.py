@@ -11,6 +11,7 @@ from pp_congestion.files.access import FilePath
 from pp_congestion.files.tables import Table, read_table
 from pp_congestion.grid.checks import require_net
 from pp_congestion.redispatch.bids import BID_TYPES, TABLE, create_bids
+from pp_congestion.study.inputs import next_label
 
 _ALIASES = {
     "et": ("type", "element_type"),
@@ -80,8 +81,9 @@ def read_bids(
     known = net.get(TABLE)
     kept = None if replace or known is None or not len(known) else known
     trial = copy.copy(net)
-    trial[TABLE] = kept
-    with table.blaming_rows(0 if kept is None else int(kept.index.max()) + 1):
+    if kept is None:
+        trial.pop(TABLE, None)
+    with table.blaming_rows(next_label(trial, TABLE)):
         rows = create_bids(
             trial, list(et), elements, list(direction), price, p_mw=p_mw, selection_price=selection_price
         )

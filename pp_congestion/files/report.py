@@ -9,10 +9,9 @@ import pandapower as pp
 
 from pp_congestion.errors import InputError, warn
 from pp_congestion.files import report_html, report_xlsx
+from pp_congestion.files.access import FilePath
 from pp_congestion.files.atomic import write_atomically
 from pp_congestion.files.report_content import Report, collect
-
-FilePath = str | os.PathLike[str]
 
 
 def write_report(

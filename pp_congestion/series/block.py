@@ -92,7 +92,9 @@ def _keep_samples(ledger: Ledger, block: Block, candidates: Ints, solver: WarmSo
     model = ledger.model
     cost = np.where(ledger.step["status"] == UNCONGESTED, np.nan, ledger.step["cost"])
     keys = {"cost": cost, "use": ledger.step["use"], "priority": block.priority}
-    chosen = choose_samples(cost[candidates], keys["use"][candidates], block.priority[candidates], model.job.samples)
+    chosen = choose_samples(
+        cost[candidates], keys["use"][candidates], block.priority[candidates], model.job.max_confirmed
+    )
     steps = np.sort(candidates[chosen])
     moved, own = np.flatnonzero(np.isin(steps, solved.step)), solved[np.isin(solved.step, steps)]
     flow_mw = solver.flow_mw[steps]

@@ -32,7 +32,7 @@ def describe_inputs(model: SeriesModel, profiles: Profiles, **options: Any) -> d
     inputs |= {f"the profile {key}": _hash(*profile) for key, profile in profiles.columns.items()}
     options |= asdict(job.options) | (asdict(job.rule) if job.rule else {})
     options["allocation"] = options.pop("method", None)
-    options |= {name: getattr(job, name) for name in ("pricing", "zones", "ac_margin_percent", "samples")}
+    options |= {name: getattr(job, name) for name in ("pricing", "zones", "ac_margin_percent", "max_confirmed")}
     options |= {"outages": asdict(job.outages), "the version of pp_congestion": __version__}
     return inputs | {name: hashlib.sha1(repr(_plain(value)).encode()).hexdigest() for name, value in options.items()}
 

@@ -38,7 +38,7 @@ class Job:
     zones: ZoneOption
     rule: Rule | None
     ac_margin_percent: float
-    samples: int
+    max_confirmed: int
 
 
 class QuietStudy(Study):

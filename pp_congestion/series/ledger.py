@@ -114,7 +114,7 @@ def choose_samples(cost: Floats, use: Floats, priority: Floats, count: int) -> I
     return np.array(list(dict.fromkeys([*dearest, *nearest, *others]))[:count], dtype=np.int64)
 
 
-def add_up(blocks: Iterable[Arrays], samples: int) -> Arrays:
+def add_up(blocks: Iterable[Arrays], max_confirmed: int) -> Arrays:
     """The ledger of the whole series. Blocks are added in their order, so the sums are the same to the last bit."""
     total: Arrays = {}
     parts: dict[str, list[np.ndarray]] = {}
@@ -131,6 +131,8 @@ def add_up(blocks: Iterable[Arrays], samples: int) -> Arrays:
                 total[key] = np.concatenate([total[key], values])
             else:
                 total[key] = (np.add if group == "sum" else np.maximum)(total[key], values)
-        kept = np.sort(choose_samples(total["sample.cost"], total["sample.use"], total["sample.priority"], samples))
+        kept = np.sort(
+            choose_samples(total["sample.cost"], total["sample.use"], total["sample.priority"], max_confirmed)
+        )
         total |= {key: values[kept] for key, values in total.items() if key.startswith("sample.")}
     return total | {key: np.concatenate(values) for key, values in parts.items()}

@@ -63,7 +63,7 @@ def run_redispatch_series(
     slack: Slack | None = None,
     counterflows: str = "reward",
     generator_share: float = 0.0,
-    samples: int = 8,
+    max_confirmed: int = 8,
     seed: int = 0,
     n_jobs: int = 1,
     client: Any = None,
@@ -90,7 +90,7 @@ def run_redispatch_series(
             of its limit. 100 solves every step in AC.
         allocation: the ``method`` of ``allocate_cost``, or None for no allocation.
         slack, counterflows, generator_share: as in ``allocate_cost``.
-        samples, seed: how many steps pandapower's flow confirms: the dearest, the uncongested one nearest to
+        max_confirmed, seed: how many steps pandapower's flow confirms: the dearest, the uncongested one nearest to
             a limit, and congested ones drawn at random.
         n_jobs: the number of local processes; -1 uses all cores.
         client: a ``dask.distributed.Client`` to run on.
@@ -136,7 +136,7 @@ def run_redispatch_series(
         raise InputError(f"zones are only used with pricing='zonal', not with {pricing!r}")
     check_number("step_hours", step_hours, least=1e-9)
     check_number("ac_margin_percent", ac_margin_percent, most=100)
-    check_count("samples", samples, least=0)
+    check_count("max_confirmed", max_confirmed, least=0)
     check_count("seed", seed, least=0)
     check_count("block_size", 1 if block_size is None else block_size)
     check_workers(n_jobs, client)
@@ -154,7 +154,7 @@ def run_redispatch_series(
             zones=_zone_labels(net, work, zones) if pricing == "zonal" else None,
             rule=rule if allocation else None,
             ac_margin_percent=ac_margin_percent,
-            samples=samples,
+            max_confirmed=max_confirmed,
         )
     )
     _note_inputs(model, net, series, step_hours, profiles is not None)
@@ -169,7 +169,7 @@ def run_redispatch_series(
         saved = Checkpoint(checkpoint, describe_inputs(model, series, block_size=size, seed=seed))
     runner = _Runner(model, series, size, seed, saved)
     with progress_bar("Redispatching", len(series), "steps", progress) as bar:
-        total = add_up(runner.blocks(n_jobs, client, bar), samples)
+        total = add_up(runner.blocks(n_jobs, client, bar), max_confirmed)
 
     study.notes[:], study.warnings[:] = first_notes, first_warnings
     confirm_samples(model, series, total)

@@ -7,14 +7,12 @@ Run it with ``python -m benchmarks.demand_response``.
 """
 
 import copy
-import resource
-import sys
-import time
 
 import numpy as np
 import pandapower as pp
 
 import pp_congestion as pc
+from benchmarks.measure import peak_mb, timed
 from tests.pglib import pglib_case
 
 RESOURCES, SCENARIOS, SHED_PRICE = 20, 200, 1000.0
@@ -40,20 +38,15 @@ def congested_case():
     return net
 
 
-def timed(call):
-    start = time.perf_counter()
-    return call(), time.perf_counter() - start
-
-
 def main():
     net = congested_case()
     options = {"shed_price": SHED_PRICE, "progress": False}
-    plain, plain_seconds = timed(lambda: pc.run_redispatch(net, **options))
-    _, opf_seconds = timed(lambda: pp.rundcopp(copy.deepcopy(net)))
+    plain, plain_seconds, _ = timed(lambda: pc.run_redispatch(net, **options))
+    opf_seconds = timed(lambda: pp.rundcopp(copy.deepcopy(net))).seconds
     print(f"{plain.n_overloads_before} overloads; without demand response they cost {plain.cost:,.2f} per hour")
     print(f"one run_redispatch {plain_seconds:.2f} s, one rundcopp {opf_seconds:.2f} s")
     for choice in ("samples", "max_scenarios"):
-        summary, seconds = timed(lambda c=choice: pc.run_stochastic_redispatch(net, **{c: SCENARIOS}, **options))
+        summary, seconds, _ = timed(lambda c=choice: pc.run_stochastic_redispatch(net, **{c: SCENARIOS}, **options))
         called = net.res_stochastic_resource
         partly = ((called.called_mw > 1e-6) & (called.called_mw < called.enrolled_mw - 1e-6)).sum()
         print(
@@ -63,8 +56,7 @@ def main():
             f" {(called.called_mw > 1e-6).sum()} resources called, {partly} of them in part;"
             f" secure {summary.secure}, confirmed {summary.confirmed}"
         )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(f"peak memory {peak / (2**20 if sys.platform == 'darwin' else 2**10):,.0f} MB")
+    print(f"peak memory {peak_mb():,.0f} MB")
 
 
 if __name__ == "__main__":

@@ -5,35 +5,18 @@ Run with ``python -m benchmarks.series``; ``--workers`` adds ``n_jobs=2`` and a 
 
 import argparse
 import copy
-import time
-import tracemalloc
 from collections.abc import Callable
 from functools import partial
+from statistics import fmean
 from typing import Any
 
 import pandapower as pp
 import simbench
 
 import pp_congestion as pc
+from benchmarks.measure import timed, traced_mb
 
 SAMPLED_STEPS = 100
-
-
-def seconds(call: Callable[[], Any]) -> tuple[float, float]:
-    """Wall time, and the processor time of this process."""
-    wall, processor = time.perf_counter(), time.process_time()
-    call()
-    return time.perf_counter() - wall, time.process_time() - processor
-
-
-def peak_mb(call: Callable[[], Any]) -> float:
-    """The most memory that the call takes beyond its inputs."""
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1] / 1e6
-    finally:
-        tracemalloc.stop()
 
 
 def power_flows(net: pp.pandapowerNet, profiles: dict, steps: range) -> tuple[float, float]:
@@ -42,9 +25,8 @@ def power_flows(net: pp.pandapowerNet, profiles: dict, steps: range) -> tuple[fl
     pp.rundcpp(net)
     for step in steps:
         pc.apply_profiles(net, profiles, step)
-        times.append(seconds(partial(pp.rundcpp, net)))
-    wall, processor = (sum(column) / len(steps) for column in zip(*times, strict=True))
-    return wall, processor
+        times.append(timed(partial(pp.rundcpp, net)))
+    return fmean(each.seconds for each in times), fmean(each.processor_seconds for each in times)
 
 
 def main() -> None:
@@ -62,7 +44,7 @@ def main() -> None:
     loop = [count * each for each in power_flows(net, profiles, range(0, count, count // SAMPLED_STEPS))]
 
     def report(name: str, call: Callable[[], Any], *, in_process: bool = True) -> float:
-        wall, processor = seconds(call)
+        _, wall, processor = timed(call)
         by_processor = f" ({loop[1] / processor:.0f} times by processor time)" if in_process else ""
         cost = net.res_series_step.cost.sum() / 4
         print(f"{name:26} {wall:6.1f} s, {loop[0] / wall:4.0f} times faster{by_processor}, cost {cost:,.2f}")
@@ -70,9 +52,11 @@ def main() -> None:
 
     print(f"{'loop of rundcpp':26} {loop[0]:6.0f} s for {count:,} steps")
     year = report("the year", partial(run, profiles))
-    print(f"ten times the steps take {year / seconds(partial(run, tenth))[1]:.1f} times the processor time")
+    print(
+        f"ten times the steps take {year / timed(partial(run, tenth)).processor_seconds:.1f} times the processor time"
+    )
     report("the year with N-1", partial(run, profiles, outages="all", overload_price=1000.0))
-    peaks = [peak_mb(partial(run, each)) for each in (tenth, profiles)]
+    peaks = [traced_mb(partial(run, each)) for each in (tenth, profiles)]
     print(f"peak memory: {peaks[0]:.0f} MB for a tenth of the steps, {peaks[1]:.0f} MB for all")
     if workers:
         from distributed import LocalCluster

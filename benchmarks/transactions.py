@@ -4,8 +4,6 @@ Run with ``python -m benchmarks.transactions``. Times are also given in runs of 
 """
 
 import copy
-import resource
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -16,17 +14,12 @@ import pandapower as pp
 import pandapower.networks as pn
 
 import pp_congestion as pc
+from benchmarks.measure import peak_mb, timed
 from pp_congestion.transactions.rules import RULES
 
 TRADED_MW = 10_000.0
 AUCTION_SIZES = ((10, 100), (100, 100), (1000, 100), (100, 25), (100, 400))
 """Transactions and offers."""
-
-
-def seconds(call: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = call()
-    return time.perf_counter() - start, result
 
 
 def with_transactions(pool: pp.pandapowerNet, count: int, seed: int = 0) -> pp.pandapowerNet:
@@ -80,10 +73,10 @@ def main() -> None:
     warnings.simplefilter("ignore")
     pool = unlimited_pool()
     net = curtailment_case(pool)
-    unit = min(seconds(partial(pp.rundcpp, net))[0] for _ in range(5))
+    unit = min(timed(partial(pp.rundcpp, net)).seconds for _ in range(5))
 
     def show(label: str, call: Callable[[], Any], detail: Callable[[Any], str]) -> None:
-        took, result = seconds(call)
+        result, took, _ = timed(call)
         print(f"{label:<46}{took:7.2f} s {took / unit:7.1f} x rundcpp   {detail(result)}", flush=True)
 
     print(f"case2869pegase, one rundcpp: {unit:.3f} s; attributing by one flow a transaction takes 1000 x rundcpp")
@@ -102,7 +95,7 @@ def main() -> None:
         ):
             call = partial(pc.run_adjustment_auction, net, progress=False, **options)
             show(f"  {label}", call, lambda s: f"cost {s.cost:,.2f}, secure: {s.secure}")
-    print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:,.0f} MB")
+    print(f"peak memory: {peak_mb():,.0f} MB")
 
 
 if __name__ == "__main__":

@@ -5,9 +5,7 @@ runs of ``rundcpp`` on the same net, and the clustering beside scipy's Ward link
 """
 
 import copy
-import resource
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -19,18 +17,16 @@ import pandapower.networks as pn
 from scipy.cluster import hierarchy
 
 import pp_congestion as pc
+from benchmarks.measure import peak_mb, timed
 
 ZONES, FLOWGATES, BIDS = 25, 50, 1000
 
 
-def measure(name: str, call: Callable[[], Any], unit_seconds: float | None = None) -> tuple[float, Any]:
+def report(name: str, call: Callable[[], Any], unit_seconds: float | None = None) -> float:
     """Print the time of the call and the peak memory of the process so far."""
-    start = time.perf_counter()
-    result = call()
-    took = time.perf_counter() - start
-    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"{name:<52}{took:7.2f} s {took / (unit_seconds or took):6.0f} x rundcpp {peak_mb:6.0f} MB", flush=True)
-    return took, result
+    took = timed(call).seconds
+    print(f"{name:<52}{took:7.2f} s {took / (unit_seconds or took):6.0f} x rundcpp {peak_mb():6.0f} MB", flush=True)
+    return took
 
 
 def with_bids(net: pp.pandapowerNet) -> pp.pandapowerNet:
@@ -46,20 +42,20 @@ def main() -> None:
     warnings.simplefilter("ignore")
     net = pn.case9241pegase()
     pp.rundcpp(net)
-    unit, _ = measure("rundcpp", partial(pp.rundcpp, net))
+    unit = report("rundcpp", partial(pp.rundcpp, net))
     gates = [("line", line) for line in net.res_line.loading_percent.nlargest(FLOWGATES).index]
     find = partial(pc.find_zones, net, max_zones=ZONES, progress=False)
-    own, _ = measure(f"cdf zones, {FLOWGATES} flowgates given", partial(find, flowgates=gates), unit)
-    measure("the same, connected", partial(find, flowgates=gates, connected=True), unit)
-    measure("cdf zones, flowgates from the market", find, unit)
-    measure("price zones", partial(find, method="price"), unit)
+    own = report(f"cdf zones, {FLOWGATES} flowgates given", partial(find, flowgates=gates), unit)
+    report("the same, connected", partial(find, flowgates=gates, connected=True), unit)
+    report("cdf zones, flowgates from the market", find, unit)
+    report("price zones", partial(find, method="price"), unit)
     auction = partial(pc.run_ftr_auction, with_bids(net), overload_price=1000.0, progress=False)
-    measure(f"auction of {BIDS} bids", auction, unit)
+    report(f"auction of {BIDS} bids", auction, unit)
     if "--outages" in sys.argv:
-        measure("cdf zones, flowgates from market and screen", partial(find, outages="all"), unit)
-        measure("the auction with every outage", partial(auction, outages="all"), unit)
+        report("cdf zones, flowgates from market and screen", partial(find, outages="all"), unit)
+        report("the auction with every outage", partial(auction, outages="all"), unit)
     factors = pc.cdf(net, gates).to_numpy().T
-    peer, _ = measure("scipy's Ward linkage of the given flowgates alone", partial(hierarchy.ward, factors), unit)
+    peer = report("scipy's Ward linkage of the given flowgates alone", partial(hierarchy.ward, factors), unit)
     print(f"find_zones takes {own / peer:.2f} times as long as that")
 
 

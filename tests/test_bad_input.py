@@ -68,6 +68,12 @@ def test_what_cannot_be_modelled_is_refused_by_name():
     refused(net, pc.find_congestion, "net.vsc, index 0")
 
 
+def test_a_missing_column():
+    net = trap_net("plain")
+    net.load = net.load.drop(columns="bus")
+    refused(net, pc.find_congestion, "net.load, column 'bus': is missing")
+
+
 def test_other_things_than_nets():
     with pytest.raises(pc.InputError, match="pandapower net, not str"):
         pc.find_congestion("case14")

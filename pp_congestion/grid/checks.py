@@ -102,6 +102,8 @@ def _check_table(net: pandapowerNet, table: str) -> None:
     if not index.is_unique:
         refuse(net, table, index.duplicated(), None, "the index occurs twice")
     for column in BUS_COLUMNS.get(table, ()):
+        if column not in net[table]:
+            raise InputError("is missing", table=table, column=column)
         unknown = net.bus.index.get_indexer(net[table][column].values) < 0
         refuse(net, table, unknown, column, "names a bus that does not exist")
     if table == "switch":

@@ -114,10 +114,10 @@ def powsybl() -> Iterator[Contest]:
 
 
 def as_powsybl_reads(name: str) -> pandapowerNet:
-    """A stock case without phase shifts, and with limits on the lines only, at nominal voltage."""
+    """A stock case without phase shifts or losses in shunts, with limits on the lines only, at nominal voltage."""
     net = without_shifts(case(name))
     net.gen["vm_pu"] = net.ext_grid["vm_pu"] = 1.0
-    net.trafo["max_loading_percent"] = 0.0
+    net.trafo["max_loading_percent"] = net.shunt["p_mw"] = 0.0
     return net
 
 

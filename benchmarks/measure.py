@@ -54,9 +54,12 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a module-level function in a new interpreter, which shares no cache or memory with this one."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         try:
-            return pool.apply_async(function, arguments).get(TIMEOUT_SECONDS)
+            result = pool.apply_async(function, arguments).get(TIMEOUT_SECONDS)
         except multiprocessing.TimeoutError:
             raise TimeoutError(f"no answer within {TIMEOUT_SECONDS} s") from None
+        pool.close()
+        pool.join()  # a worker that is terminated leaks its locks
+    return result
 
 
 def import_costs(*modules: str) -> list[tuple[float, float]]:

@@ -33,7 +33,10 @@ def _opf_cost(net: pandapowerNet, _: None) -> float:
 
 
 def pypsa_market(lines_out: list[int] | None = None) -> Contestant:
-    """PyPSA's optimisation, secure against the outages of some lines if given. Its answer is the cost per hour."""
+    """PyPSA's optimisation, secure against the outages of some lines if given. Its answer is the cost per hour.
+
+    On large grids it spends far longer on building the model and on the voltage angles than HiGHS does on solving.
+    """
     name = "PyPSA with HiGHS" + (", security-constrained" if lines_out else "")
     return Contestant(name, partial(_pypsa_optimize, lines_out), _pypsa_cost, _to_pypsa, "pypsa")
 

@@ -13,6 +13,8 @@ _DENSE_VARIABLES = 1500
 """Up to this size, a problem with many dense limit rows is faster in PIQP's dense solver."""
 _MANY_ENTRIES = 5000
 """From this many coefficients on, ``solve_dense`` is faster than PIQP if the rows are dense."""
+_STALLED = 100
+"""Rounding can hold PIQP just short of its tolerances. Its last point counts if it is within this many times them."""
 
 
 def solve_quadratic(problem: Problem) -> Optimum | None:
@@ -86,8 +88,11 @@ def _solve_piqp(problem: Problem) -> Optimum | None:
     )
     sides = problem.row_lower[~equal], problem.row_upper[~equal]
     solver.setup(p, problem.cost, a, problem.row_upper[equal], g, *sides, problem.lower, problem.upper)
-    if solver.solve() != piqp.PIQP_SOLVED:
+    status, result, duals = solver.solve(), solver.result, np.zeros(problem.n_rows)
+    info = result.info
+    errors = np.array([info.primal_res, info.dual_res, info.duality_gap])
+    close = (errors <= _STALLED * (ABSOLUTE + RELATIVE * np.array([0, 0, abs(info.primal_obj)]))).all()
+    if status != piqp.PIQP_SOLVED and not (status == piqp.PIQP_MAX_ITER_REACHED and close):
         return None
-    result, duals = solver.result, np.zeros(problem.n_rows)
     duals[equal], duals[~equal] = -result.y, result.z_l - result.z_u
     return Optimum(np.array(result.x), duals)

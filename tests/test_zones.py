@@ -15,6 +15,7 @@ from scipy.cluster import hierarchy
 import pp_congestion as pc
 from pp_congestion.grid.build import build_grid
 from pp_congestion.zones import partition
+from pp_congestion.zones.borders import move_borders
 from tests.helpers import assert_untouched, case, flows, solved, without
 from tests.random_nets import quick, random_net, seeds
 from tests.traps import TRAPS, trap_net
@@ -164,6 +165,23 @@ def test_merging_is_wards_linkage():
     for count in (3, 20, 70):
         labels = partition.merge(places, values, np.arange(118), partition.added_scatter, connected=False, count=count)
         assert labels.tolist() == partition.renumber(hierarchy.fcluster(tree, count, "maxclust")).tolist()
+
+
+def test_borders_move_until_no_bus_can_improve_the_connected_zones():
+    places, buses = partition.Places(build_grid(case("clusters118"))), np.arange(118)
+    values = np.random.default_rng(0).normal(size=(118, 2))
+
+    def scatter(labels):
+        return sum(values[labels == zone].var(axis=0).sum() * (labels == zone).sum() for zone in set(labels))
+
+    merged = partition.merge(places, values, buses, partition.added_scatter, connected=True, count=8)
+    moved = move_borders(places, values, buses, merged)
+    assert moved.max() == places.pieces(moved).max() == 7
+    assert (least := scatter(moved)) < scatter(merged)
+    a, b = places.edges
+    for bus, neighbour in zip(np.r_[a, b], np.r_[b, a], strict=True):
+        other = np.where(buses == bus, moved[neighbour], moved)
+        assert scatter(other) > least - 1e-6 or places.pieces(other).max() > 7
 
 
 @few

@@ -16,6 +16,7 @@ from pp_congestion.study import records
 from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.summary import Lines, Summary, amount, counted
 from pp_congestion.zones import partition
+from pp_congestion.zones.borders import move_borders
 from pp_congestion.zones.flowgates import FlowgateOption, Flowgates, read_flowgates
 from pp_congestion.zones.partition import DECIMALS, Boxes, Places, merge
 from pp_congestion.zones.snapshots import SnapshotOption, Snapshots
@@ -171,7 +172,7 @@ def _by_cdf(
         labels = places.pieces(labels)
     if max_zones is None:
         return labels
-    return merge(places, factors * tightness, labels, partition.added_scatter, connected=connected, count=max_zones)
+    return _merged_down(places, factors * tightness, labels, max_zones, connected)
 
 
 def _by_price(
@@ -189,6 +190,10 @@ def _by_price(
         labels = merge(places, prices, labels, deviation, connected=connected, widest_allowed=threshold)
     if max_zones is None:
         return labels
-    return merge(
-        places, prices * np.sqrt(weights), labels, partition.added_scatter, connected=connected, count=max_zones
-    )
+    return _merged_down(places, prices * np.sqrt(weights), labels, max_zones, connected)
+
+
+def _merged_down(places: Places, values: Floats, parts: Ints, max_zones: int, connected: bool) -> Ints:
+    """Merge by Ward's criterion. Connected zones, whose merges had little choice, then get better borders."""
+    labels = merge(places, values, parts, partition.added_scatter, connected=connected, count=max_zones)
+    return move_borders(places, values, parts, labels) if connected else labels

@@ -40,6 +40,12 @@ class Places:
         inside = labels[a] == labels[b]
         return renumber(components(len(labels), a[inside], b[inside]))
 
+    def links(self, labels: Ints) -> list[set[int]]:
+        """The neighbours of each group."""
+        a, b, size = labels[self.edges[0]], labels[self.edges[1]], labels.max() + 1
+        rows = matrix(1.0, [a, b], [b, a], (size, size)).tolil().rows
+        return [set(row) - {group} for group, row in enumerate(rows)]
+
     def by_bus(self, labels: Ints) -> pd.arrays.IntegerArray:
         """The label of each bus; missing where it is dead."""
         spread = np.zeros(len(self.live), np.int64)
@@ -174,9 +180,7 @@ class _Merger:
         self.into, self.alive, self.left = np.arange(size), np.ones(size, bool), size
         self.island = np.zeros(size, np.int64)
         self.island[labels] = places.island
-        a, b = (labels[ends] for ends in places.edges)
-        links = matrix(1.0, [a, b], [b, a], (size, size)).tolil().rows
-        self.links = [set(row) - {group} for group, row in enumerate(links)]
+        self.links = places.links(labels)
 
     def neighbours(self, group: int) -> Ints:
         return np.array(sorted(self.links[group]), np.int64)

@@ -112,6 +112,11 @@ def test_bad_probabilities(probabilities, message):
         pc.publish_signals(case("song39"), probabilities=probabilities, zones=ZONES)
 
 
+def test_a_buyer_is_one_bus():
+    with pytest.raises(pc.InputError, match="one bus"):
+        pc.rank_suppliers(case("song39"), [1, 2], 10.0)
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_zones_and_signals_survive_saving(form, tmp_path):
     net = case("song39")

@@ -53,6 +53,8 @@ def rank_suppliers(net: pandapowerNet, bus: int, p_mw: float, *, absolute: bool 
         36
     """
     check_number("p_mw", p_mw)
+    if not np.isscalar(bus):
+        raise InputError(f"bus must be the index of one bus, not {bus!r}")
     check_choice("absolute", bool(absolute) if isinstance(absolute, np.bool_) else absolute, (False, True))
     record = records.require(net, "signals", "publish_signals")
     study = Study(net)

@@ -40,6 +40,8 @@ def texts(text: str | None, count: int) -> Texts:
 def matrix(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> sparse.csr_array:
     """A sparse matrix from entries, which are broadcast against each other. Duplicates add up."""
     values, rows, columns = (part.ravel() for part in np.broadcast_arrays(values, rows, columns))
+    if not len(values):
+        return sparse.csr_array(shape, dtype=values.dtype)
     return sparse.csr_array((values, (rows.astype(np.int64), columns.astype(np.int64))), shape=shape)
 
 

@@ -25,7 +25,7 @@ from pp_congestion.grid.units import read_units
 def build_grid(net: pandapowerNet, *, rated: bool = True) -> Grid:
     """Check the net and convert it as ``rundcpp`` does. With ``rated=False`` the ratings may be unusable."""
     check_net(net)
-    work = scratch_copy(net)
+    work = scratch_copy(net, results=False)
     ppci = _convert(work)
     bus, gen = ppci["bus"], ppci["gen"]
     live = read_ratings(work, check=rated)[ppci["internal"]["branch_is"]]

@@ -104,7 +104,7 @@ def _check_table(net: pandapowerNet, table: str) -> None:
     for column in BUS_COLUMNS.get(table, ()):
         if column not in net[table]:
             raise InputError("is missing", table=table, column=column)
-        unknown = net.bus.index.get_indexer(net[table][column].values) < 0
+        unknown = ~np.isin(_whole(numbers(net, table, column)), net.bus.index.values)
         refuse(net, table, unknown, column, "names a bus that does not exist")
     if table == "switch":
         _check_switches(net)
@@ -121,6 +121,11 @@ def _check_table(net: pandapowerNet, table: str) -> None:
     ):
         for column in rules.get(table, ()):
             refuse(net, table, on & ~holds(numbers(net, table, column)), column, problem)
+
+
+def _whole(values: np.ndarray) -> np.ndarray:
+    """The values as integers, with -1 for those that are none."""
+    return np.where(np.isfinite(values) & (values == values.round()), values, -1).astype(np.int64)
 
 
 def _check_switches(net: pandapowerNet) -> None:

@@ -10,17 +10,25 @@ from pp_congestion.arrays import Bools, Floats, Ints
 from pp_congestion.errors import InputError
 
 
+def raw(frame: pd.DataFrame, column: Any) -> Any:
+    """The array behind a column, not to be written to.
+
+    A study reads some 400 columns, and building a Series for each took a tenth of its time.
+    """
+    return frame._get_column_array(frame.columns.get_loc(column))
+
+
 def numbers(net: pandapowerNet, table: str, column: str, default: float = np.nan) -> Floats:
     """A column as floats, with ``default`` where the column or a value is missing."""
     frame = net[table]
     if column not in frame.columns:
         return np.full(len(frame), default, dtype=float)
-    series = frame[column]
-    if series.dtype.kind in "fiub" and isinstance(series.dtype, np.dtype):
-        values = series.values.astype(float)
+    values = raw(frame, column)
+    if isinstance(values, np.ndarray) and values.dtype.kind in "fiub":
+        values = values.astype(float)
     else:
-        parsed = pd.to_numeric(series, errors="coerce")
-        refuse(net, table, (parsed.isna() & series.notna()).to_numpy(), column, "is not a number")
+        parsed = pd.to_numeric(frame[column], errors="coerce")
+        refuse(net, table, (parsed.isna() & frame[column].notna()).to_numpy(), column, "is not a number")
         values = parsed.to_numpy(dtype=float, na_value=np.nan)
     return values if np.isnan(default) else np.where(np.isnan(values), default, values)
 
@@ -32,7 +40,7 @@ def flags(net: pandapowerNet, table: str, column: str, default: bool = False) ->
 
 def labels(net: pandapowerNet, table: str, column: str | None = None) -> Ints:
     """The index of a table, or one of its columns that holds the labels of another table."""
-    return np.asarray(net[table].index if column is None else net[table][column].values, dtype=np.int64)
+    return np.asarray(net[table].index if column is None else raw(net[table], column), dtype=np.int64)
 
 
 def refuse(net: pandapowerNet, table: str, wrong: Any, column: str | None, problem: str) -> None:

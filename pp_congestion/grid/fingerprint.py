@@ -17,6 +17,7 @@ from pandapower import pandapowerNet
 from pandapower.network_structure import get_structure_dict
 
 from pp_congestion.grid.checks import BUS_COLUMNS
+from pp_congestion.grid.columns import raw
 
 GRID_TABLES = (
     "bus",
@@ -64,7 +65,7 @@ def _hash(frame: pd.DataFrame, columns: list[Any]) -> str:
     order = slice(None) if frame.index.is_monotonic_increasing else np.argsort(frame.index.values)
     digest = hashlib.sha1(np.asarray(frame.index.values[order], dtype=np.int64).tobytes())
     for column in sorted(columns, key=str):
-        data = _canonical(frame[column].values[order])
+        data = _canonical(raw(frame, column)[order])
         if data:
             digest.update(str(column).encode() + data)
     return digest.hexdigest()[:12]

@@ -14,16 +14,17 @@ from pp_congestion.grid.checks import no_slack
 _ELEMENTS = tuple(get_relevant_elements("pf"))
 
 
-def scratch_copy(net: pandapowerNet) -> pandapowerNet:
+def scratch_copy(net: pandapowerNet, *, results: bool = True) -> pandapowerNet:
     """A copy whose element tables and power flow results may be changed. It shares all other tables.
 
-    This is several times faster than ``deepcopy``, and leaves controllers and profiles alone.
+    This is several times faster than ``deepcopy``, and leaves controllers and profiles alone. With
+    ``results=False`` the results are shared too, so no power flow may run on it.
     """
     copy = pandapowerNet.__new__(pandapowerNet)
     dict.update(copy, net)
     copy._setattr("_allow_invalid_attributes", False)
     for table in _ELEMENTS:
-        for name in (table, f"res_{table}"):
+        for name in (table, f"res_{table}") if results else (table,):
             frame = net.get(name)
             if isinstance(frame, pd.DataFrame):
                 copy[name] = frame.copy(deep=len(frame) > 0)

@@ -14,6 +14,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.errors import InputError, StaleResultError
 from pp_congestion.grid.checks import require_net
+from pp_congestion.grid.columns import raw
 from pp_congestion.grid.fingerprint import fingerprint
 from pp_congestion.study.summary import Summary
 
@@ -120,7 +121,9 @@ def stale_reason(net: pandapowerNet, record: Record) -> str:
 
 def _without_inf(table: pd.DataFrame) -> pd.DataFrame:
     """JSON cannot hold inf, so a missing limit or rating is NaN in every format."""
-    infinite = [name for name, column in table.items() if column.dtype.kind == "f" and np.isinf(column.values).any()]
+    infinite = [
+        name for name in table.columns if raw(table, name).dtype.kind == "f" and np.isinf(raw(table, name)).any()
+    ]
     return table.assign(**{name: table[name].mask(np.isinf(table[name])) for name in infinite}) if infinite else table
 
 

@@ -135,6 +135,17 @@ def test_the_likeliest_scenarios_are_the_top_of_the_full_list(seed):
     assert np.prod(own, axis=1) == pytest.approx(every[:40])
 
 
+@pytest.mark.parametrize(
+    ("seen", "expected"), [([0.8, 0.8, 0.8, 0.1], {0.1: 0.25, 0.8: 0.75}), ([2, 2, 1, 0], {0: 0.25, 0.5: 0.25, 1: 0.5})]
+)
+def test_a_series_of_probabilities_counts_by_its_labels(seen, expected):
+    net = case("zhao14")
+    pc.create_demand_response_model(net, pd.Series(seen).value_counts(normalize=True))
+    assert net.demand_response_model.set_index("share").probability.to_dict() == expected
+    with pytest.raises(pc.InputError, match="by every state from 0"):
+        pc.create_demand_response_model(net, pd.Series([5, 5, 0]).value_counts(normalize=True))
+
+
 def test_twenty_resources_of_six_states():
     states = random_states(0, 20, 6)
     likeliest = choose_scenarios(states, 200, None, 0)

@@ -50,7 +50,8 @@ def create_demand_response_model(net: pandapowerNet, model: Model) -> int:
 
     Args:
         model: a result of ``fit_response_model``; the probabilities of equally spaced states from no to full
-            delivery; or ``{share: probability}``, where a share of 1 is full delivery.
+            delivery; or ``{share: probability}``, where a share of 1 is full delivery. A Series is indexed by
+            share (floats) or by state (0, 1, 2, ...).
 
     Example:
         >>> import pp_congestion as pc
@@ -146,6 +147,8 @@ def read_resources(study: Study) -> Resources:
 
 def _with_model(net: pandapowerNet, model: Any) -> tuple[pd.DataFrame, int]:
     """``net.demand_response_model`` with one more model, and that one's number. The net stays as it is."""
+    if isinstance(model, pd.Series):
+        model = _by_label(model)
     if isinstance(model, ResponseModel):
         rows = model.table.drop(columns="p_mw")
     elif isinstance(model, Mapping) and len(model):
@@ -162,6 +165,19 @@ def _with_model(net: pandapowerNet, model: Any) -> tuple[pd.DataFrame, int]:
     rows.insert(0, "model", number)
     _read_models({MODELS: rows})
     return extended(net, MODELS, rows.astype({"share": float, "probability": float})), number
+
+
+def _by_label(probability: pd.Series) -> dict[float, float] | list[float]:
+    """A Series counts by its labels, as ``value_counts`` sorts by frequency and leaves out what never occurs."""
+    labels = probability.index
+    if labels.dtype.kind == "f" and labels.is_unique:
+        return probability.to_dict()
+    if labels.dtype.kind in "iu" and sorted(labels) == list(range(len(labels))):
+        return probability.sort_index().tolist()
+    raise InputError(
+        f"a model given as a Series must be indexed by share, or by every state from 0, not by {shorten(labels)};"
+        " pass a list for equally spaced states in order"
+    )
 
 
 def _columns(net: Any, table: str, *names: str) -> list[Floats]:

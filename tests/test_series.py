@@ -408,3 +408,36 @@ def test_curtailment_bids_keep_the_users_own():
     assert net.redispatch_bid.price.tolist() == [5, 60, 40]
     with pytest.raises(pc.InputError, match="one for each of the 2"):
         pc.create_curtailment_bids(net, price=[1, 2, 3], balancing_price=40.0)
+
+
+def feeder(*loads_mw):
+    """A slack, a line of 50 MW, and loads behind it. The sgen is behind it too."""
+    net = pp.create_empty_network()
+    near, far = pp.create_buses(net, 2, 110.0)
+    pp.create_ext_grid(net, near)
+    pp.create_sgen(net, far, 10.0)
+    pp.create_loads(net, [near, far], loads_mw)
+    pp.create_line(net, near, far, 10.0, "149-AL1/24-ST1A 110.0")
+    net.line["max_p_mw"] = 50.0
+    pc.create_curtailment_bids(net, price=60.0, balancing_price=40.0)
+    return net
+
+
+def test_shedding_needs_a_slack_that_goes_down():
+    net, profiles = feeder(0.0, 70.0), {("load", "p_mw"): pd.DataFrame({1: [70.0]})}
+    with pytest.warns(pc.CongestionWarning, match="Step 0 failed"):
+        assert "No slack bids down" in " ".join(pc.run_redispatch_series(net, profiles, shed_price=1000.0).notes)
+    pc.create_bid(net, "ext_grid", 0, "down", 0.0)
+    summary = pc.run_redispatch_series(net, profiles, shed_price=1000.0)
+    assert summary.total_cost == pytest.approx(10 * 1000.0)
+    assert not summary.notes
+
+
+def test_inflated_bills_are_a_warning_with_their_size():
+    # The sgen is 2/3 of all generation, so the loads cause 21 * 2/3 = 14 and -39 * 1/3 = -13 MW: 27 against 1.
+    net, profiles = feeder(21.0, 39.0), {("sgen", "p_mw"): pd.DataFrame({0: [100.0]})}
+    pp.create_sgen(net, 0, 50.0)
+    with pytest.warns(pc.CongestionWarning, match="add up to 27.0 times its cost"):
+        pc.run_redispatch_series(net, profiles)
+    pc.run_redispatch_series(net, profiles, counterflows="ignore")
+    assert net.res_series_allocation.share.tolist() == pytest.approx([1.0, 0.0])

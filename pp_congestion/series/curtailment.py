@@ -25,6 +25,7 @@ def create_curtailment_bids(
 
     The bids have no size, so in every step an sgen offers its whole output down to ``min_p_mw`` (by default 0).
     A unit that already bids in that direction keeps its own bids and gets no new one, with a warning.
+    The slacks only go up: to balance load that is shed, give one a ``down`` bid with ``create_bid``.
 
     Args:
         price: what an sgen is paid per MWh curtailed: one value, one for each sgen, or a Series by sgen index.

@@ -188,10 +188,11 @@ def note_findings(model: SeriesModel, steps: pd.Index, total: Arrays) -> None:
         text = f"Step {shorten(steps[failed], 3)} failed. The first reason: {total['text.reasons'][0]}"
         study.note(text, warning=True)
     if inflated := int(total["step.inflated"].sum()):
-        study.note(
-            f"In {counted(inflated, 'step')} the payers' flows nearly cancel, which inflates their shares of the"
-            " cost. Try counterflows='ignore', or allocation='tracing'."
-        )
+        text = f"In {counted(inflated, 'step')} the payers' flows nearly cancel, which inflates their bills."
+        if whole := abs(total["sum.cost"].sum()):
+            times = np.abs(total["sum.allocated"]).sum() / whole
+            text += f" Without their signs, the period's bills add up to {times:,.1f} times its cost."
+        study.note(f"{text} Try counterflows='ignore' or allocation='pro_rata'.", warning=True)
     if model.job.options.flow == "ac" and (in_dc := int((~total["step.ac"] & (status < INFEASIBLE)).sum())):
         margin = model.job.ac_margin_percent
         study.note(f"{counted(in_dc, 'step')} stay over {margin:g} % below every limit in DC, and were judged in DC.")

@@ -251,6 +251,13 @@ def _note_inputs(
     if model.grid_keys:
         names = shorten(".".join(key) for key in model.grid_keys)
         study.note(f"The profile of {names} changes the grid, so the net is read anew at every step, which is slow.")
+    offers, units = model.form.steps, study.grid.units
+    slack_ways = offers.direction[units.slack[offers.owner]]
+    if offers.shed.any() and len(slack_ways) and (slack_ways > 0).all():
+        study.note(
+            "No slack bids down, so load is shed only as far as other units go down with it."
+            " Give a slack a bid in the direction 'down' to let it take less."
+        )
     if count := len(study.grid.unsupplied):
         study.note(
             f"No slack reaches {counted(count, 'unit')}, which is left out; see net.res_unsupplied.", warning=True

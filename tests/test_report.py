@@ -292,3 +292,9 @@ def test_a_failed_write_leaves_the_earlier_file(failure, raised, tmp_path, monke
     with pytest.raises(raised):
         write_report(_studied(), path, overwrite=True)
     assert (os.listdir(tmp_path), path.read_text()) == (["net.json"], "mine")
+
+
+@pytest.mark.parametrize("inputs", [None, [3]])
+def test_inputs_must_be_paths(inputs, tmp_path):
+    with pytest.raises(pc.InputError, match="path"):
+        pc.write_report(case("zhao14"), tmp_path / "report.html", inputs=inputs)

@@ -9,7 +9,7 @@ import pandapower as pp
 
 from pp_congestion.errors import InputError, warn
 from pp_congestion.files import report_html, report_xlsx
-from pp_congestion.files.access import FilePath
+from pp_congestion.files.access import FilePath, as_path
 from pp_congestion.files.atomic import write_atomically
 from pp_congestion.files.report_content import Report, collect
 
@@ -69,11 +69,9 @@ def check_report_path(path: FilePath, *, overwrite: bool = False, inputs: FilePa
         Traceback (most recent call last):
         pp_congestion.errors.InputError: report.pdf: the name of a report must end in .html, .xlsx or .json
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be a file path, not {type(path).__name__}")
-    target = Path(os.path.expanduser(path))
+    target, protected = as_path(path), _as_list(inputs)
     try:
-        problem = _path_problem(target, overwrite, _as_list(inputs))
+        problem = _path_problem(target, overwrite, protected)
     except (OSError, ValueError) as error:
         problem = f"cannot be written: {getattr(error, 'strerror', None) or error}"
     if problem:
@@ -81,11 +79,15 @@ def check_report_path(path: FilePath, *, overwrite: bool = False, inputs: FilePa
     return target
 
 
-def _as_list(inputs: FilePath | Iterable[FilePath]) -> list[FilePath]:
-    return [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+def _as_list(inputs: FilePath | Iterable[FilePath]) -> list[Path]:
+    if isinstance(inputs, str | os.PathLike):
+        return [as_path(inputs)]
+    if not isinstance(inputs, Iterable):
+        raise InputError(f"inputs must be a path or a list of paths, not {inputs!r}")
+    return [as_path(path) for path in inputs]
 
 
-def _path_problem(path: Path, overwrite: bool, inputs: list[FilePath]) -> str:
+def _path_problem(path: Path, overwrite: bool, inputs: list[Path]) -> str:
     suffix, folder = path.suffix.lower(), Path(os.path.realpath(path)).parent
     if suffix not in _FORMATS:
         return "the name of a report must end in .html, .xlsx or .json"
@@ -97,7 +99,7 @@ def _path_problem(path: Path, overwrite: bool, inputs: list[FilePath]) -> str:
         return ""
     if not path.is_file():
         return "is a folder or a device, not a file"
-    if any(os.path.exists(given) and path.samefile(given) for given in map(os.path.expanduser, inputs)):
+    if any(os.path.exists(given) and path.samefile(given) for given in inputs):
         return "is an input of this study and is never replaced; choose another name"
     if not os.access(path, os.W_OK):
         return "is read-only"

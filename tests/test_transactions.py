@@ -253,3 +253,21 @@ def test_bad_files_name_the_row_and_change_nothing(text, message, tmp_path):
     with pytest.raises(pc.InputError, match=message):
         read(tmp_path, text, net, on_top=True)
     assert_untouched(net, before)
+
+
+@pytest.mark.parametrize(
+    ("call", "args", "switch"),
+    [
+        (pc.create_transaction, (5.0, 0, 3), "on_top"),
+        (pc.transaction_flows, (), "conductance"),
+        (pc.attribute_overloads, (), "conductance"),
+        (pc.run_adjustment_auction, (), "relief_per_transaction"),
+        (pc.run_adjustment_auction, (), "separate_markets"),
+        (pc.run_adjustment_auction, (), "find_must_run"),
+        (pc.curtail_transactions, ("first_come",), "selective"),
+        (pc.compare_curtailment, (), "selective"),
+    ],
+)
+def test_text_is_no_switch(call, args, switch):
+    with pytest.raises(pc.InputError, match=f"{switch} must be"):
+        call(case("transactions57"), *args, **{switch: "no"})

@@ -19,7 +19,7 @@ from pp_congestion.study.context import Study
 from pp_congestion.study.overloads import pair_columns
 from pp_congestion.study.summary import CheckedSummary, Lines, amount, counted
 from pp_congestion.transactions.book import Book
-from pp_congestion.transactions.inputs import TRANSACTION_INPUTS, describe
+from pp_congestion.transactions.inputs import TRANSACTION_INPUTS, check_flag, describe
 
 MAX_ROWS = 5_000_000
 """The most rows of a result table that lists each transaction on each limit."""
@@ -69,6 +69,7 @@ def transaction_flows(
         >>> pc.transaction_flows(pc.networks.transactions57(), [("line", 1)]).round(1).values.tolist()
         [[100.9, 49.0, 9.9, -55.3, 0.0]]
     """
+    check_flag("conductance", conductance)
     book = Book(Study(net))
     asked, position = select_branches(net, book.study.grid, branches)
     live = position[position >= 0]
@@ -101,6 +102,7 @@ def attribute_overloads(
         >>> net.res_attribution.query("element == 1").overload_mw.round(2).tolist()
         [3.11, 1.51, 0.3, 0.0, 0.0]
     """
+    check_flag("conductance", conductance)
     book = Book(study := Study(net, outages=outages, progress=progress))
     check = check_as_scheduled(study)
     over = check.overloads()

@@ -23,7 +23,7 @@ from pp_congestion.study.overloads import dc_overloads, overload_table, pair_col
 from pp_congestion.study.summary import CheckedSummary, Lines, amount, counted
 from pp_congestion.transactions.attribution import cause_table, check_as_scheduled, check_rows
 from pp_congestion.transactions.book import Book
-from pp_congestion.transactions.inputs import TRANSACTION_INPUTS
+from pp_congestion.transactions.inputs import TRANSACTION_INPUTS, check_flag
 from pp_congestion.transactions.relief import Auction, Model, Rules, must_run
 from pp_congestion.transactions.results import STUDY, shared_tables
 
@@ -125,6 +125,9 @@ def run_adjustment_auction(
         [35.02, 0.0, 47.05]
     """
     check_overload_price(overload_price)
+    check_flag("relief_per_transaction", relief_per_transaction)
+    check_flag("separate_markets", separate_markets)
+    check_flag("find_must_run", find_must_run)
     rules = Rules(relief_per_transaction, separate_markets, overload_price)
     book = Book(study := Study(net, outages=outages, progress=progress))
     bids = bid_table(net)

@@ -16,7 +16,7 @@ from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.summary import CheckedSummary, Lines, amount, counted
 from pp_congestion.transactions.attribution import check_as_scheduled
 from pp_congestion.transactions.book import Book
-from pp_congestion.transactions.inputs import TRANSACTION_INPUTS
+from pp_congestion.transactions.inputs import TRANSACTION_INPUTS, check_flag
 from pp_congestion.transactions.results import STUDY, shared_tables
 from pp_congestion.transactions.rules import RULES, CutLimits, check_prices, find_cuts
 
@@ -93,6 +93,7 @@ def curtail_transactions(
     """
     check_choice("rule", rule, RULES)
     check_overload_price(overload_price)
+    check_flag("selective", selective)
     book = Book(study := Study(net, outages=outages, progress=progress))
     summary, tables, check = _curtail(book, check_as_scheduled(study), rule, selective, overload_price)
     options = {"rule": rule, "selective": selective, "overload_price": overload_price}
@@ -120,6 +121,7 @@ def compare_curtailment(
         'minimum_net'
     """
     check_overload_price(overload_price)
+    check_flag("selective", selective)
     book = Book(study := Study(net, outages=outages, progress=progress))
     before, common = check_as_scheduled(study), list(study.notes)
     rows: list[dict[str, Any]] = []

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import sum_by
-from pp_congestion.errors import InputError, shorten
+from pp_congestion.errors import InputError, check_choice, shorten
 from pp_congestion.grid.checks import require_net
 from pp_congestion.grid.columns import flags, is_element, labels, numbers, refuse
 from pp_congestion.grid.model import UNIT_TYPES
@@ -111,6 +111,7 @@ def create_transactions(
 def add_transactions(net: pandapowerNet, table: pd.DataFrame, parties: pd.DataFrame, *, on_top: bool) -> np.ndarray:
     """Check and append the rows, all or none. ``parties.transaction`` holds positions in ``table``."""
     require_net(net)
+    check_flag("on_top", on_top)
     first, first_party = (next_label(net, name) for name in TRANSACTION_INPUTS)
     table = table.set_axis(first + np.arange(len(table)))
     parties = parties.set_axis(first_party + np.arange(len(parties))).assign(
@@ -133,6 +134,11 @@ def transaction_tables(net: pandapowerNet) -> tuple[pd.DataFrame, pd.DataFrame]:
     if not all(len(net.get(name, ())) for name in TRANSACTION_INPUTS):
         raise InputError("the net has no transactions; add them with create_transaction or read_transactions")
     return _checked(net, net[TABLE], net[PARTY_TABLE])
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Refuse a switch that is not True or False, as text such as "no" would count as True."""
+    check_choice(name, bool(value) if isinstance(value, np.bool_) else value, (False, True))
 
 
 def describe(table: pd.DataFrame, rows: Any) -> str:

@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import pandapower as pp
 import pytest
 
@@ -74,6 +75,60 @@ def test_runpp_confirms_the_redispatch(name, sensitivity):
         inside = state.res_bus.vm_pu.between(band.min_vm_pu - 1e-6, band.max_vm_pu + 1e-6)
         assert list(buses) == list(net.bus.index[~inside])
     assert pc.allocate_cost(net, split="shapley").cost == pytest.approx(summary.cost) == net.res_allocation.cost.sum()
+
+
+def rated_at(net, witness, factor):
+    """The net with every limit at a multiple of the witness's loading, plus a little."""
+    flow = solved(witness, "ac")
+    amperes, percent = flow.res_line.i_ka, flow.res_trafo.loading_percent
+    net.line["max_i_ka"], net.line["max_loading_percent"] = factor * amperes + 0.02 * amperes.median(), 100.0
+    net.trafo["max_loading_percent"] = factor * percent + 0.02 * percent.median()
+    return net
+
+
+@pytest.mark.parametrize("name", ["case14", slow("case57"), slow("case118")])
+def test_limits_that_a_known_dispatch_meets_are_met_at_no_more_than_its_cost(name):
+    """The trafos of these cases have huge ratings, so their limits are fractions of a per cent."""
+    net = case(name)
+    net.ext_grid["min_p_mw"], net.ext_grid["max_p_mw"] = -1e4, 1e4
+    pc.create_bids(net, "gen", net.gen.index, "both", 10.0)
+    pc.create_bid(net, "ext_grid", 0, "both", 10.0)
+    witness, move = copy.deepcopy(net), np.random.default_rng(1).uniform(-0.2, 0.2, len(net.gen)) * net.gen.max_p_mw
+    witness.gen["p_mw"] = (net.gen.p_mw + move - move.mean()).clip(net.gen.min_p_mw, net.gen.max_p_mw)
+    summary = pc.run_redispatch(rated_at(net, witness, 1.01), flow="ac")
+    assert_ends_at_the_limit(net, summary)
+    slack_mw = solved(witness, "ac").res_ext_grid.p_mw[0] - solved(net, "ac").res_ext_grid.p_mw[0]
+    assert summary.cost <= 10 * ((witness.gen.p_mw - net.gen.p_mw).abs().sum() + abs(slack_mw))
+
+
+@pytest.mark.parametrize("name", ["case30", slow("case118"), slow("case300")])
+def test_soft_limits_converge_when_nearly_every_branch_is_overloaded(name):
+    net = rated_at(case(name), case(name), 0.9)
+    summary = pc.run_redispatch(net, flow="ac", overload_price=500, max_iterations=15)
+    excess = excess_percent(applied(net, "ac"))
+    assert set(excess.index[excess > 1e-4]) == set(indexed(summary.overloads).index)
+    pc.find_congestion(net, flow="ac")
+    assert summary.cost + summary.overload_cost < 500 * net.res_congestion.overload_mw.sum()
+
+
+@pytest.mark.slow
+def test_an_impossible_case_with_much_reactive_power_is_called_infeasible():
+    net = rated_at(case("case57"), case("case57"), 0.9)
+    with pytest.raises(pc.InfeasibleError):
+        pc.run_redispatch(net, flow="ac", shed_price=1000)
+
+
+@pytest.mark.slow
+def test_simbench_hv_with_high_feed_in():
+    net = pytest.importorskip("simbench").get_simbench_net("1-HV-mixed--2-sw")
+    del net["profiles"]
+    net.load["scaling"], net.storage["scaling"] = 0.2, 0.0
+    pc.create_curtailment_bids(net, price=60.0 + net.sgen.index.to_numpy() % 7, balancing_price=40.0)
+    summary = pc.run_redispatch(net, flow="ac")
+    after = assert_ends_at_the_limit(net, summary)
+    assert len(net.ext_grid) == 3
+    assert indexed(net.res_redispatch).p_mw["ext_grid"].to_numpy() == pytest.approx(after.res_ext_grid.p_mw, abs=0.01)
+    assert pc.allocate_cost(net).cost == pytest.approx(summary.cost)
 
 
 def test_find_congestion_obeys_the_users_options():

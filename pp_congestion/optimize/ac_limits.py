@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pp_congestion.arrays import Floats
+from pp_congestion.arrays import Floats, Ints
 from pp_congestion.grid.powerflow import PowerFlow
 from pp_congestion.optimize.actions import DcEffect, Effect
 from pp_congestion.optimize.limits import STRICTNESS, Limits, Sides
@@ -13,8 +13,10 @@ from pp_congestion.sensitivity.ac import AcJacobian
 from pp_congestion.sensitivity.dc import Factors
 from pp_congestion.sensitivity.screen import tolerance_mw
 
-_SIDES = np.array([[1, 2], [-1, -2]])
-"""The side of a limit, by direction and end."""
+_TURNS = np.exp(1j * np.deg2rad([0, 4, -4, 12, -12, 35, -35]))
+"""Where tangents touch the circle, seen from the present flow."""
+_SIDES = np.multiply.outer([1, -1], np.arange(1, 2 * len(_TURNS) + 1))
+"""The side of a limit, by direction and then by turn and end."""
 
 
 class DcResponse(NamedTuple):
@@ -27,12 +29,13 @@ class DcResponse(NamedTuple):
 class AcLimits(Limits):
     """Both ends of every branch, in MW of its rating, around the flow that ``origin`` gives.
 
-    An end's limit is a circle in P and Q. It is replaced by two tangents: the one at the present flow, and
-    its mirror image for active power the other way. Neither cuts off a point inside the circle.
+    An end's limit is a circle in P and Q. It is replaced by a fan of tangents around the present flow, and
+    their mirror images for active power the other way. None cuts off a point inside the circle. With one
+    tangent alone, a branch that carries much reactive power would slide along it, out of the circle.
 
     Args:
         factors: the AC Jacobian, or DC factors, which predict a change of active power only.
-        margin_percent: percentage points of loading to stay below the limits.
+        margin_mw: how far to stay below each branch's limit.
     """
 
     def __init__(
@@ -43,34 +46,36 @@ class AcLimits(Limits):
         origin: Floats,
         *,
         outage: int = -1,
-        margin_percent: float = 0.0,
+        margin_mw: Floats | float = 0.0,
     ) -> None:
         super().__init__(effect.variables, len(flow.p_mw))
         self._factors, self._effect, self._outage = factors, effect, outage
         self._origin = origin[effect.variables]
         self._dc = DcEffect(flow.grid, effect)
         rating_mw = np.where(np.isfinite(flow.rating_mw), flow.rating_mw, 0.0)
-        self._limit_mw = flow.limit_mw(outage >= 0) - margin_percent / 100 * rating_mw
+        self._limit_mw = flow.limit_mw(outage >= 0) - margin_mw
 
-        # Arrays by direction, branch and end. Power that flows forwards is negative at the to end.
+        # Arrays by direction, turn, branch and end. Power that flows forwards is negative at the to end.
         on_power, on_voltage = (rating_mw[:, None] * slope for slope in flow.loading_slopes())
+        turns = np.where(flow.ratings.by_p[:, None], 1.0, _TURNS[:, None, None])
         forwards = np.abs(on_power.real) * [1, -1]
-        self._on_power = np.stack([forwards, -forwards]) + 1j * on_power.imag
+        self._on_power = (np.stack([forwards, -forwards])[:, None] + 1j * on_power.imag) * turns
         self._on_voltage = on_voltage
         self._value_mw = (self._on_power * flow.s_mva).real
 
     def violated(self, x: Floats, allowed_mw: Floats) -> Sides:
         excess = self._excess(x)
         margin = allowed_mw[int(self._outage >= 0)] + STRICTNESS * tolerance_mw(self._limit_mw)
-        worst = excess.transpose(1, 0, 2).reshape(-1, 4)
+        worst = excess.transpose(2, 0, 1, 3).reshape(-1, _SIDES.size)
         branch = np.flatnonzero(worst.max(axis=1) > margin)
         side = _SIDES.ravel()[worst[branch].argmax(axis=1)]
-        return self.unwatched(Sides(branch, np.full(len(branch), self._outage), side), worst[branch].max(axis=1))
+        sides = Sides(branch, np.full(len(branch), self._outage), side)[np.argsort(-worst[branch].max(axis=1))]
+        return sides[~np.isin(tangent_keys(sides), tangent_keys(self.watched))]
 
     def watch(self, sides: Sides) -> Floats:
         self.watched = Sides.join([self.watched, sides])
-        direction, branch, end = _position(sides)
-        on_power = self._on_power[direction, branch, end]
+        direction, turn, branch, end = _position(sides)
+        on_power = self._on_power[direction, turn, branch, end]
         if isinstance(self._factors, AcJacobian):
             gradient = self._factors.end_gradient(2 * branch + end, on_power, self._on_voltage[branch, end])
             return gradient.node @ self._effect.node + gradient.shift @ self._effect.shift
@@ -91,5 +96,11 @@ class AcLimits(Limits):
         return self._value_mw + change - self._limit_mw[:, None]
 
 
+def tangent_keys(sides: Sides) -> Ints:
+    """Like ``Sides.keys``, with room for all tangents of a branch."""
+    return ((sides.outage + 1) << 32) + (_SIDES.size + 1) * sides.branch + sides.side
+
+
 def _position(sides: Sides) -> tuple:
-    return (sides.side < 0).astype(int), sides.branch, np.abs(sides.side) - 1
+    turn, end = np.divmod(np.abs(sides.side) - 1, 2)
+    return (sides.side < 0).astype(int), turn, sides.branch, end

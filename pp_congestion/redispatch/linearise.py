@@ -26,7 +26,10 @@ class Lineariser:
 
     def __init__(self, study: Study, formulation: Formulation, options: Options) -> None:
         self.study, self.formulation, self.options = study, formulation, options
-        self.margin_percent = options.tolerance_percent / 2 if options.flow == "ac" else 0.0
+        branches = study.grid.branches
+        size_mw = np.minimum(branches.rating_mw, branches.limit_mw)  # a limit may be a small part of the rating
+        share = options.tolerance_percent / 200 if options.flow == "ac" else 0.0
+        self.margin_mw = share * np.where(np.isfinite(size_mw), size_mw, 0.0)
         """An AC redispatch aims at the middle of the band below the limit in which it may end."""
         self._zbus = None
         if options.sensitivity == "zbus":
@@ -50,7 +53,7 @@ class Lineariser:
                 flow = check.after.get(outage, check.intact)
                 factors = self._ac_factors(flow, outage)
                 own = self._effect_after(outage)
-                limits.append(AcLimits(flow, factors, own, x, outage=outage, margin_percent=self.margin_percent))
+                limits.append(AcLimits(flow, factors, own, x, outage=outage, margin_mw=self.margin_mw))
                 if outage < 0 and isinstance(factors, AcJacobian):
                     gradient = factors.slack_gradient()
                     absorbed = gradient.node @ effect.node + gradient.shift @ effect.shift

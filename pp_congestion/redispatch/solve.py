@@ -6,6 +6,7 @@ import numpy as np
 
 from pp_congestion.arrays import Floats
 from pp_congestion.errors import ConvergenceError, InfeasibleError
+from pp_congestion.optimize.ac_limits import tangent_keys
 from pp_congestion.optimize.actions import add_balance
 from pp_congestion.optimize.engine import Binding, Engine, Infeasible, Solution
 from pp_congestion.optimize.limits import FlowLimits, Limits
@@ -25,7 +26,9 @@ PENALTY = 1e4
 """While flows are approximate, hard limits are soft ones at this multiple of the highest bid."""
 COST_TOLERANCE = 1e-4
 STUCK_ITERATIONS = 4
-"""A case is infeasible once the limits cannot be met around this many points in a row."""
+"""A case is infeasible once this many points in a row are stuck."""
+STUCK_SHARE = 0.8
+"""A point is stuck if the linear problem around it cannot take its overload below this share."""
 NEAR_LIMIT = 0.95
 """An outage joins the AC problem once it loads a branch to this share of its limit."""
 
@@ -126,7 +129,7 @@ class _Correction:
                     if not cheaper:
                         break
                 best = min(best, self.check, key=lambda check: check.overloads().overload_mw.sum())
-                stuck = 0 if attainable else stuck + 1
+                stuck = 0 if attainable or self._improves(solution) else stuck + 1
                 if stuck == STUCK_ITERATIONS or iteration == self.options.max_iterations:
                     break
                 if error > max(1, last_error / 2) and self.options.sensitivity == self.options.exact_sensitivity:
@@ -140,14 +143,14 @@ class _Correction:
                 except ConvergenceError:
                     self.control.shrink(step)
                 bar.update()
-        return self._finish(fallback, best, stuck)
+        return self._finish(fallback, best, attainable)
 
-    def _finish(self, outcome: Outcome | None, best: Check, stuck: int) -> Outcome:
+    def _finish(self, outcome: Outcome | None, best: Check, attainable: bool) -> Outcome:
         if outcome is not None and not (self.hard and len(outcome.check.overloads())):
             if self.options.flow == "dc":
                 outcome.check.confirm(outcome.check.intact.p_mw, outcome.binding)
             return outcome
-        if self.hard and (stuck or outcome is not None):
+        if self.hard and (not attainable or outcome is not None):
             check = outcome.check if outcome else best
             if len(left := check.overloads()):
                 raise infeasible_error("redispatch", check.table(left), ADVICE)
@@ -208,7 +211,7 @@ class _Correction:
                 return None
 
         def meets_limits(solution: Solution | None) -> bool:
-            return solution is not None and (not self.hard or solution.overload_mw < 1e-7)
+            return solution is not None and (not self.hard or self._left_mw(solution).sum() < 1e-7)
 
         self.control.restrict(problem, free, self.x)
         solution = optimum()
@@ -226,24 +229,37 @@ class _Correction:
             raise InfeasibleError("No redispatch covers the change in losses: add bids in both directions.", left)
         return solution, limits, attainable
 
+    def _left_mw(self, solution: Solution) -> Floats:
+        """The overloads that the linear solution expects. One that only uses up the margin is none."""
+        return np.maximum(solution.overloads[0] - self.lineariser.margin_mw, 0.0)
+
+    def _improves(self, solution: Solution) -> bool:
+        """Whether the linear solution expects much less overload than pandapower finds at this point."""
+        return bool(self._left_mw(solution).sum() < STUCK_SHARE * self.check.overloads().overload_mw.sum())
+
     def _error(self, solution: Solution, limits: list[Limits]) -> tuple[float, bool]:
         """How far this point is from the linear optimum around it, in tolerances, and whether that one is cheaper."""
         branches, allowed = self.study.grid.branches, solution.overloads[0]
-        rating_mw = np.where(np.isfinite(branches.rating_mw), branches.rating_mw, 0.0)
-        band_mw = self.lineariser.margin_percent / 100 * rating_mw + tolerance_mw(branches.rating_mw)
+        band_mw = self.lineariser.margin_mw + tolerance_mw(branches.rating_mw)
 
         over = self.check.overloads()
-        beyond = over.overload_mw - allowed[(over.outage >= 0).astype(int), over.branch]
+        left, where = self._left_mw(solution), ((over.outage >= 0).astype(int), over.branch)
+        accepted = np.where(left > 0, allowed, 0.0)
+        # An overload that stays at the user's price has no target to meet: only the total cost counts.
+        priced = np.zeros(left.shape, bool)
+        priced[where] = (left[where] > 0) & (not self.hard) & (self.options.flow == "ac")
+        beyond = np.where(priced[where], 0.0, over.overload_mw - accepted[where])
         errors = [np.where(beyond > tolerance_mw(over.limit_mw), 1 + beyond / band_mw[over.branch], 0.0)]
         worth = 0.0
         for own, binding in zip(limits, solution.binding, strict=True):
-            excess = own.excess_mw(self.x)[np.isin(own.watched.keys, binding.keys)]
-            errors.append(
-                (allowed[(binding.outage >= 0).astype(int), binding.branch] - excess) / band_mw[binding.branch]
-            )
-            worth += float(binding.shadow_price @ band_mw[binding.branch])
+            excess = own.excess_mw(self.x)[np.isin(tangent_keys(own.watched), tangent_keys(binding))]
+            row = (binding.outage >= 0).astype(int), binding.branch
+            errors.append(((allowed[row] - excess) / band_mw[binding.branch])[~priced[row]])
+            worth += float(binding.shadow_price @ np.where(priced[row], 0.0, band_mw[binding.branch]))
 
         slack_tolerance_mw = min(1e-4 * np.abs(self.form.move_mw(self.x)).sum(), 0.01) + 1e-6
         errors.append(np.abs(self.lineariser.slack_error_mw(self.check, self.x)[self.paid_slacks]) / slack_tolerance_mw)
         cost = self.form.problem.objective(self.x)
-        return float(np.concatenate(errors).max(initial=0)), cost - solution.cost > worth + COST_TOLERANCE * abs(cost)
+        penalty = self.price * float(over.overload_mw[priced[where]].sum())
+        gain = cost + penalty - solution.cost - self.price * float(left[priced].sum())
+        return float(np.concatenate(errors).max(initial=0)), gain > worth + COST_TOLERANCE * (abs(cost) + penalty)

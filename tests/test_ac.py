@@ -130,6 +130,12 @@ def test_simbench_hv_with_high_feed_in():
     assert indexed(net.res_redispatch).p_mw["ext_grid"].to_numpy() == pytest.approx(after.res_ext_grid.p_mw, abs=0.01)
     assert pc.allocate_cost(net).cost == pytest.approx(summary.cost)
 
+    # The first step curtails too much, so the outages examined there turn critical only later.
+    summary = pc.run_redispatch(net, flow="ac", outages="all", max_ac_outages=6)
+    after = applied(net)
+    assert summary.secure and summary.confirmed_outages
+    assert all(excess_percent(without(after, k, flow="ac")).max() <= 1e-4 for k in summary.confirmed_outages)
+
 
 def test_find_congestion_obeys_the_users_options():
     net = trap_net("ratio_tap_and_rated_voltage")

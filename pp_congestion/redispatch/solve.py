@@ -186,6 +186,11 @@ class _Correction:
         new = critical[~np.isin(critical, self.examined)][: most - len(self.examined)]
         self.examined = np.union1d(self.examined, new)
         check.replay(self.examined if everything else np.union1d(self.active, new))
+        # The DC limits leave examined outages out, so one that has turned critical needs its AC flow again.
+        while len(due := np.setdiff1d(self.examined, [*check.after, *check.failed])):
+            if not len(due := np.intersect1d(due, check.overloads().outage)):
+                break
+            check.replay(due)
         near = [
             outage
             for outage, flow in check.after.items()

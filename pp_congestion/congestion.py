@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_congestion.errors import check_choice, check_count, shorten
+from pp_congestion.errors import check_choice, check_count, check_flag, shorten
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.powerflow import FLOW_FUNCTIONS, outside_band
 from pp_congestion.study.check import MAX_AC_OUTAGES, Check
@@ -66,6 +66,7 @@ def find_congestion(
         0  line        5  121.7      66.0
     """
     check_flow_options(flow, max_ac_outages)
+    check_flag("all_pairs", all_pairs)
     study = Study(net, outages=outages, progress=progress)
     check = check_schedule(study, flow, max_ac_outages)
     if flow == "dc":

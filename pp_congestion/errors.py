@@ -8,6 +8,7 @@ from numbers import Integral, Real
 from types import FrameType
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 
@@ -81,6 +82,11 @@ def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
     allowed = list(choices)
     if not any(value is choice or (isinstance(value, str) and value == choice) for choice in allowed):
         raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Refuse a switch that is not True or False, as text such as "no" would count as True."""
+    check_choice(name, bool(value) if isinstance(value, np.bool_) else value, (False, True))
 
 
 def check_number(name: str, value: Any, *, least: float = 0.0, most: float = math.inf) -> None:

@@ -91,6 +91,7 @@ def test_other_things_than_nets():
         {"overload_price": np.nan},
         {"tolerance_percent": 0},
         {"max_iterations": 1.5},
+        {"correct": "no"},
     ],
 )
 def test_bad_options(options):

@@ -18,7 +18,7 @@ from pp_congestion.cli.parser import build_parser
 RECORD = Path(__file__).parent / "data" / "interface.json"
 PACKAGE = Path(pc.__file__).parent
 LAYERS = [
-    {"arrays", "errors", "progress", "_version"},
+    {"arrays", "atomic", "errors", "progress", "_version"},
     {"grid"},
     {"sensitivity"},
     {"optimize"},

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pandapower as pp
 
+from pp_congestion.atomic import write_atomically
 from pp_congestion.errors import InputError, warn
 from pp_congestion.files import report_html, report_xlsx
 from pp_congestion.files.access import FilePath, as_path
-from pp_congestion.files.atomic import write_atomically
 from pp_congestion.files.report_content import Report, collect
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, sum_by
-from pp_congestion.errors import InputError, check_choice
+from pp_congestion.errors import InputError, check_choice, check_flag
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.select import Slack, per_island, slack_weights
 from pp_congestion.grid.setpoints import SetPoints, write_set_points
@@ -69,7 +69,7 @@ def clear_market(
         [20.0, 39.98, 37.8]
     """
     check_choice("pricing", pricing, PRICINGS)
-    check_choice("losses", bool(losses) if isinstance(losses, np.bool_) else losses, (False, True))
+    check_flag("losses", losses)
     check_overload_price(overload_price)
     if zones is not None and pricing != "zonal":
         raise InputError(f"zones are only used with pricing='zonal', not with {pricing!r}")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pp_congestion.arrays import Floats, Ints
+from pp_congestion.arrays import Floats
 from pp_congestion.grid.powerflow import PowerFlow
 from pp_congestion.optimize.actions import DcEffect, Effect
 from pp_congestion.optimize.limits import STRICTNESS, Limits, Sides
@@ -69,8 +69,7 @@ class AcLimits(Limits):
         worst = excess.transpose(2, 0, 1, 3).reshape(-1, _SIDES.size)
         branch = np.flatnonzero(worst.max(axis=1) > margin)
         side = _SIDES.ravel()[worst[branch].argmax(axis=1)]
-        sides = Sides(branch, np.full(len(branch), self._outage), side)[np.argsort(-worst[branch].max(axis=1))]
-        return sides[~np.isin(tangent_keys(sides), tangent_keys(self.watched))]
+        return self.unwatched(Sides(branch, np.full(len(branch), self._outage), side), worst[branch].max(axis=1))
 
     def watch(self, sides: Sides) -> Floats:
         self.watched = Sides.join([self.watched, sides])
@@ -94,11 +93,6 @@ class AcLimits(Limits):
             p_mw = self._factors.mix @ self._dc.flow_change(self._factors.factors, step)
             change = self._on_power.real * p_mw[:, None] * [1, -1]
         return self._value_mw + change - self._limit_mw[:, None]
-
-
-def tangent_keys(sides: Sides) -> Ints:
-    """Like ``Sides.keys``, with room for all tangents of a branch."""
-    return ((sides.outage + 1) << 32) + (_SIDES.size + 1) * sides.branch + sides.side
 
 
 def _position(sides: Sides) -> tuple:

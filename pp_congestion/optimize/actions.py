@@ -55,15 +55,11 @@ class Actions:
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         none = (np.zeros(0), np.arange(0), np.arange(0))
-        self._entries: dict[str, list[Any]] = {"unit": [none], "node": [none], "shift": [none]}
+        self._entries: dict[str, list[Any]] = {"unit": [none], "shift": [none]}
 
     def move(self, variables: Any, units: Any, mw: Any = 1.0) -> None:
         """Each variable raises a unit's own ``p_mw`` by ``mw``. A slack that is named here moves only so."""
         self._add("unit", mw * self.grid.units.sign[units], units, variables)
-
-    def inject(self, variables: Any, nodes: Any, mw: Any = 1.0) -> None:
-        """Each variable injects ``mw`` at a node, apart from any unit."""
-        self._add("node", mw, nodes, variables)
 
     def shift(self, variables: Any, branches: Any, radians: Any) -> None:
         """Each variable adds to a branch's phase shift."""
@@ -104,8 +100,8 @@ class Actions:
 
     def _effect(self, twins: sparse.csr_array, twin_rows: Ints) -> Effect:
         grid = self.grid
-        unit, node, shift = (self._joined(kind) for kind in ("unit", "node", "shift"))
-        variables = np.unique(np.concatenate([unit[2], node[2], shift[2]]))
+        unit, shift = self._joined("unit"), self._joined("shift")
+        variables = np.unique(np.concatenate([unit[2], shift[2]]))
         shifters, shifter = np.unique(shift[1], return_inverse=True)
 
         def block(values: Floats, rows: Ints, columns: Ints, height: int) -> sparse.csr_array:
@@ -113,7 +109,7 @@ class Actions:
 
         return Effect(
             variables=variables,
-            node=block(*node, grid.n_nodes) + block(unit[0], grid.units.node[unit[1]], unit[2], grid.n_nodes),
+            node=block(unit[0], grid.units.node[unit[1]], unit[2], grid.n_nodes),
             unit=block(*unit, len(grid.units)),
             shifters=shifters,
             shift=block(shift[0], shifter, shift[2], len(shifters)),

@@ -18,14 +18,14 @@ STRICTNESS = 0.01
 
 @dataclass(frozen=True)
 class Sides(Pairs):
-    """One-sided limits. The sign of ``side`` is that of the flow which is limited; 2 stands for the to end."""
+    """One-sided limits. ``side`` has the sign of the flow that is limited; in AC, 1 to 15 name the tangents."""
 
     side: Ints
 
     @property
     def keys(self) -> Ints:
         """One number that identifies each limit."""
-        return ((self.outage + 1) << 32) + 8 * self.branch + self.side + 2
+        return ((self.outage + 1) << 32) + 32 * self.branch + self.side + 16
 
 
 class Limits(ABC):

@@ -13,6 +13,7 @@ from pp_congestion.grid.costs import cost_rows, marginal_costs, poly_column
 from pp_congestion.grid.model import Elements
 from pp_congestion.redispatch.bids import REMEDY_TYPES, TABLE
 from pp_congestion.study.context import Study
+from pp_congestion.study.summary import counted
 
 TIE_BREAK = 1e-6
 """Added to prices of 0 and below when bids are selected, so that nothing moves for nothing."""
@@ -183,6 +184,8 @@ def _implied_offers(study: Study, schedule_mw: Floats) -> tuple[list[Steps], str
     elif unpriced.any():
         names = shorten(f"{units.et[u]} {units.element[u]}" for u in movers[unpriced])
         study.note(f"Controllable units without a cost curve move for free, as in rundcopp: {names}.", warning=True)
+    if free := int(((above == 0) & (below == 0)).sum()):
+        study.note(f"The marginal cost is 0 for {counted(free, 'unit')}, so their moves are free.")
     fallback = 1.0 if unpriced.all() else 0.0
     parts = [Steps.unlimited(movers, way, np.where(unpriced, fallback, p)) for way, p in ((1, above), (-1, below))]
     return parts, "least MW" if unpriced.all() else "cost curves"

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from pp_congestion.congestion import check_flow_options
-from pp_congestion.errors import check_choice, check_count, check_number
+from pp_congestion.errors import check_choice, check_count, check_flag, check_number
 from pp_congestion.study.check import MAX_AC_OUTAGES
 from pp_congestion.study.context import check_overload_price
 
@@ -31,6 +31,8 @@ class Options:
         choices = (None, "ptdf", "zbus", "ac") if self.flow == "ac" else (None, "ptdf", "zbus")
         check_choice(f"with flow={self.flow!r}, sensitivity", self.sensitivity, choices)
         check_choice("zbus_voltages", self.zbus_voltages, ("flat", "ac"))
+        check_flag("correct", self.correct)
+        check_flag("zbus_shunts", self.zbus_shunts)
         if self.shed_price is not None:
             check_number("shed_price", self.shed_price)
         check_overload_price(self.overload_price)

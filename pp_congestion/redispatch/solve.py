@@ -6,7 +6,6 @@ import numpy as np
 
 from pp_congestion.arrays import Floats
 from pp_congestion.errors import ConvergenceError, InfeasibleError
-from pp_congestion.optimize.ac_limits import tangent_keys
 from pp_congestion.optimize.actions import add_balance
 from pp_congestion.optimize.engine import Binding, Engine, Infeasible, Solution
 from pp_congestion.optimize.limits import FlowLimits, Limits
@@ -21,7 +20,10 @@ from pp_congestion.study.check import Check
 from pp_congestion.study.context import SOFT_LIMITS_ADVICE, Study
 from pp_congestion.study.overloads import infeasible_error
 
-ADVICE = f"{SOFT_LIMITS_ADVICE} Or allow load shedding with shed_price, add bids, or check the ratings."
+ADVICE = (
+    f"{SOFT_LIMITS_ADVICE} Or allow load shedding with shed_price, add bids in both directions (for the slacks too),"
+    " or check the ratings."
+)
 PENALTY = 1e4
 """While flows are approximate, hard limits are soft ones at this multiple of the highest bid."""
 COST_TOLERANCE = 1e-4
@@ -257,7 +259,7 @@ class _Correction:
         errors = [np.where(beyond > tolerance_mw(over.limit_mw), 1 + beyond / band_mw[over.branch], 0.0)]
         worth = 0.0
         for own, binding in zip(limits, solution.binding, strict=True):
-            excess = own.excess_mw(self.x)[np.isin(tangent_keys(own.watched), tangent_keys(binding))]
+            excess = own.excess_mw(self.x)[np.isin(own.watched.keys, binding.keys)]
             row = (binding.outage >= 0).astype(int), binding.branch
             errors.append(((allowed[row] - excess) / band_mw[binding.branch])[~priced[row]])
             worth += float(binding.shadow_price @ np.where(priced[row], 0.0, band_mw[binding.branch]))

@@ -7,7 +7,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, Ints
-from pp_congestion.errors import InputError, check_choice, check_number
+from pp_congestion.errors import InputError, check_choice, check_flag, check_number
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.model import Elements, Grid
 from pp_congestion.grid.outages import OutageOption, Outages, read_outages
@@ -179,6 +179,7 @@ def zbus_factors(
 ) -> ZbusFactors:
     """The Zbus factors for the options ``voltages`` and ``shunts``."""
     check_choice("the Zbus voltages", voltages, ("flat", "ac"))
+    check_flag("the Zbus shunts", shunts)
     check_choice("end", end, ("from", "to"))
     flow = run_flow(scratch_copy(net), model.grid, "ac") if voltages == "ac" else None
     return ZbusFactors(model, voltages=flow, shunts=shunts, weights=weights, end=int(end == "to"))

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pp_congestion._version import __version__
+from pp_congestion.atomic import write_atomically
 from pp_congestion.errors import InputError
 from pp_congestion.grid.fingerprint import fingerprint
 from pp_congestion.redispatch.offers import PRICE_INPUTS
@@ -73,7 +74,7 @@ class Checkpoint:
         if known is None:
             if any(self.folder.glob("block-*.npz")):
                 raise InputError(f"the checkpoint {self.folder} has blocks but no {_INPUTS}. {advice}")
-            self._write(_INPUTS, json.dumps(inputs, indent=1).encode())
+            write_atomically(self.folder / _INPUTS, json.dumps(inputs, indent=1).encode())
         elif changed := sorted(name for name in known.keys() | inputs.keys() if known.get(name) != inputs.get(name)):
             differences = ", ".join(changed[:8])
             raise InputError(f"the checkpoint {self.folder} belongs to other inputs: {differences} changed. {advice}")
@@ -90,15 +91,7 @@ class Checkpoint:
         """Store a finished block."""
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)  # type: ignore[arg-type]
-        self._write(_name(first), buffer.getvalue())
-
-    def _write(self, name: str, data: bytes) -> None:
-        partial = self.folder / f".{name}.{os.getpid()}"
-        try:
-            partial.write_bytes(data)
-            partial.replace(self.folder / name)
-        except OSError as error:
-            raise InputError(f"the checkpoint {self.folder} cannot be written: {error.strerror}") from error
+        write_atomically(self.folder / _name(first), buffer.getvalue())
 
 
 def _name(first: int) -> str:

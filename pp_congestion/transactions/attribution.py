@@ -8,7 +8,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, Ints
-from pp_congestion.errors import InputError, shorten
+from pp_congestion.errors import InputError, check_flag, shorten
 from pp_congestion.grid.admittance import grid_admittances
 from pp_congestion.grid.model import Grid
 from pp_congestion.grid.outages import OutageOption
@@ -19,7 +19,7 @@ from pp_congestion.study.context import Study
 from pp_congestion.study.overloads import pair_columns
 from pp_congestion.study.summary import CheckedSummary, Lines, amount, counted
 from pp_congestion.transactions.book import Book
-from pp_congestion.transactions.inputs import TRANSACTION_INPUTS, check_flag, describe
+from pp_congestion.transactions.inputs import TRANSACTION_INPUTS, describe
 
 MAX_ROWS = 5_000_000
 """The most rows of a result table that lists each transaction on each limit."""

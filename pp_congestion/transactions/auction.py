@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Bools, Floats, matrix, sum_by
-from pp_congestion.errors import InfeasibleError, shorten
+from pp_congestion.errors import InfeasibleError, check_flag, shorten
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.select import Element, Slack
 from pp_congestion.optimize.engine import ZERO_PRICE, Binding, Infeasible, Solution
@@ -23,7 +23,7 @@ from pp_congestion.study.overloads import dc_overloads, overload_table, pair_col
 from pp_congestion.study.summary import CheckedSummary, Lines, amount, counted
 from pp_congestion.transactions.attribution import cause_table, check_as_scheduled, check_rows
 from pp_congestion.transactions.book import Book
-from pp_congestion.transactions.inputs import TRANSACTION_INPUTS, check_flag
+from pp_congestion.transactions.inputs import TRANSACTION_INPUTS
 from pp_congestion.transactions.relief import Auction, Model, Rules, must_run
 from pp_congestion.transactions.results import STUDY, shared_tables
 

@@ -8,7 +8,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats
-from pp_congestion.errors import CongestionError, check_choice, shorten
+from pp_congestion.errors import CongestionError, check_choice, check_flag, shorten
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.setpoints import unit_set_points
 from pp_congestion.study.check import Check
@@ -16,7 +16,7 @@ from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.summary import CheckedSummary, Lines, amount, counted
 from pp_congestion.transactions.attribution import check_as_scheduled
 from pp_congestion.transactions.book import Book
-from pp_congestion.transactions.inputs import TRANSACTION_INPUTS, check_flag
+from pp_congestion.transactions.inputs import TRANSACTION_INPUTS
 from pp_congestion.transactions.results import STUDY, shared_tables
 from pp_congestion.transactions.rules import RULES, CutLimits, check_prices, find_cuts
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import sum_by
-from pp_congestion.errors import InputError, check_choice, shorten
+from pp_congestion.errors import InputError, check_flag, shorten
 from pp_congestion.grid.checks import require_net
 from pp_congestion.grid.columns import flags, is_element, labels, numbers, refuse
 from pp_congestion.grid.model import UNIT_TYPES
@@ -134,11 +134,6 @@ def transaction_tables(net: pandapowerNet) -> tuple[pd.DataFrame, pd.DataFrame]:
     if not all(len(net.get(name, ())) for name in TRANSACTION_INPUTS):
         raise InputError("the net has no transactions; add them with create_transaction or read_transactions")
     return _checked(net, net[TABLE], net[PARTY_TABLE])
-
-
-def check_flag(name: str, value: Any) -> None:
-    """Refuse a switch that is not True or False, as text such as "no" would count as True."""
-    check_choice(name, bool(value) if isinstance(value, np.bool_) else value, (False, True))
 
 
 def describe(table: pd.DataFrame, rows: Any) -> str:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, Ints
-from pp_congestion.errors import InputError, check_choice, check_count, check_number, shorten
+from pp_congestion.errors import InputError, check_choice, check_count, check_flag, check_number, shorten
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.study import records
 from pp_congestion.study.context import Study, check_overload_price
@@ -95,7 +95,7 @@ def find_zones(
         (25, 3, 0.13)
     """
     check_choice("method", method, THRESHOLDS)
-    check_choice("connected", bool(connected) if isinstance(connected, np.bool_) else connected, (False, True))
+    check_flag("connected", connected)
     check_overload_price(overload_price)
     if threshold is not None:
         check_number("threshold", threshold, most=2.0)

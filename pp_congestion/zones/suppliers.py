@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.errors import InputError, check_choice, check_number
+from pp_congestion.errors import InputError, check_flag, check_number
 from pp_congestion.grid.select import Element
 from pp_congestion.market.formulation import Market
 from pp_congestion.study import records
@@ -55,7 +55,7 @@ def rank_suppliers(net: pandapowerNet, bus: int, p_mw: float, *, absolute: bool 
     check_number("p_mw", p_mw)
     if not np.isscalar(bus):
         raise InputError(f"bus must be the index of one bus, not {bus!r}")
-    check_choice("absolute", bool(absolute) if isinstance(absolute, np.bool_) else absolute, (False, True))
+    check_flag("absolute", absolute)
     record = records.require(net, "signals", "publish_signals")
     study = Study(net)
     if happened := read_trip(record.options["outage"]):

@@ -24,12 +24,6 @@ from tests.traps import TRAPS, trap_net
 pytestmark = pytest.mark.filterwarnings("ignore::pp_congestion.CongestionWarning")
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @cache
 def _studied():
     net = case("zhao14")

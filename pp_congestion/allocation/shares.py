@@ -12,6 +12,7 @@ from pp_congestion.errors import InputError, check_choice, check_number
 from pp_congestion.grid.select import Slack, per_island, slack_weights
 from pp_congestion.optimize.limits import Sides
 from pp_congestion.sensitivity.dc import Factors, rereference
+from pp_congestion.sensitivity.outages import mixed_rows
 from pp_congestion.sensitivity.tables import zbus_factors
 from pp_congestion.study.context import Study
 
@@ -148,6 +149,4 @@ class Allocator:
         return rows
 
     def _rows(self, causes: Sides, factors: Factors) -> Floats:
-        mix = self.study.screen.mix(causes).branches
-        used = np.unique(mix.indices)
-        return mix[:, used] @ factors.rows(used)
+        return mixed_rows(self.study.screen.mix(causes).branches, factors.rows)

@@ -15,7 +15,7 @@ from pp_congestion.errors import InputError
 from pp_congestion.optimize.limits import STRICTNESS, Limits, Sides
 from pp_congestion.progress import progress_bar
 from pp_congestion.sensitivity.dc import BLOCK
-from pp_congestion.sensitivity.outages import CACHE_ENTRIES
+from pp_congestion.sensitivity.outages import CACHE_ENTRIES, mixed_rows
 from pp_congestion.sensitivity.screen import PairFlows, Screen, tolerance_mw
 from pp_congestion.sensitivity.tables import MAX_MEMORY_MB
 
@@ -106,8 +106,7 @@ class RightLimits(Limits):
     def rows(self, sides: Sides) -> Floats:
         """The MW that one MW on each path takes of each limit, shape (limits, paths)."""
         mix = self.screen.mix(sides).branches
-        used = np.unique(mix.indices)
-        rows = sides.side[:, None] * (mix[:, used] @ (self.model.rows(used) @ self._injections))
+        rows = sides.side[:, None] * mixed_rows(mix, lambda used: self.model.rows(used) @ self._injections)
         return np.maximum(rows, 0.0, out=rows, where=self.paths.option)
 
     def fixed_mw(self, sides: Sides) -> Floats:

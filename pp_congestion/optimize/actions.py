@@ -10,6 +10,7 @@ from pp_congestion.arrays import Floats, Ints, matrix
 from pp_congestion.grid.model import Grid
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.sensitivity.dc import DcModel, Factors
+from pp_congestion.sensitivity.outages import mixed_rows
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,7 @@ class DcEffect:
 
     def rows(self, factors: Factors, mix: sparse.csr_array) -> Floats:
         """The coefficients of the variables in ``mix @ flows``."""
-        used = np.unique(mix.indices)
-        return mix[:, used] @ (factors.rows(used) @ self.node + self.flow[used].toarray())
+        return mixed_rows(mix, lambda used: factors.rows(used) @ self.node + self.flow[used].toarray())
 
 
 class Actions:

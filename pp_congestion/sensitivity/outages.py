@@ -1,5 +1,6 @@
 """Flows after outages, as linear functions of the flows before them (line outage distribution factors)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,6 +30,12 @@ class Mix(NamedTuple):
     units: sparse.csr_array
     rating: Floats
     """The factor by which the outage changes each pair's rating."""
+
+
+def mixed_rows(mix: sparse.csr_array, rows: Callable[[Ints], Floats]) -> Floats:
+    """``mix`` times a matrix with one row for each branch, of which ``rows`` gives just those that are needed."""
+    used = np.unique(mix.indices)
+    return mix[:, used] @ rows(used)
 
 
 class Response(NamedTuple):

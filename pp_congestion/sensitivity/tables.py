@@ -16,7 +16,7 @@ from pp_congestion.grid.scratch import scratch_copy
 from pp_congestion.grid.select import BranchList, Element, Slack, select_branches, slack_weights
 from pp_congestion.sensitivity.ac import AcJacobian
 from pp_congestion.sensitivity.dc import BLOCK, DcModel, Factors, rereference
-from pp_congestion.sensitivity.outages import OutageFactors, Pairs
+from pp_congestion.sensitivity.outages import OutageFactors, Pairs, mixed_rows
 from pp_congestion.sensitivity.zbus import ZbusFactors
 
 MAX_MEMORY_MB = 1000.0
@@ -207,8 +207,7 @@ def rows_under(
 
     def rows(branches: Ints) -> Floats:
         mix = after.mix(Pairs(branches, np.zeros_like(branches))).branches
-        used = np.unique(mix.indices)
-        values = mix[:, used] @ intact(used)
+        values = mixed_rows(mix, intact)
         if tripped.trips:
             values[:, tripped.trips[0].cut_nodes] = np.nan
         return values

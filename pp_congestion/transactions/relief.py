@@ -24,7 +24,7 @@ from pp_congestion.optimize.problem import Problem
 from pp_congestion.progress import progress_bar
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.sensitivity.dc import rereference
-from pp_congestion.sensitivity.outages import Pairs
+from pp_congestion.sensitivity.outages import Pairs, mixed_rows
 from pp_congestion.sensitivity.screen import PairFlows
 from pp_congestion.transactions.attribution import overload_shares
 from pp_congestion.transactions.book import Book
@@ -59,9 +59,9 @@ class Auction:
     def factors(self, pairs: Pairs) -> Floats:
         """Eq. 20 without losses: the MW on each pair for one MW from each offer, shape (pairs, offers)."""
         grid, mix = self.study.grid, self.study.screen.mix(pairs)
-        used = np.unique(mix.branches.indices)
-        rows = rereference(grid, self.study.model.rows(used), self._reference)[:, grid.units.node[self.units]]
-        return mix.branches[:, used] @ rows + mix.units[:, self.units].toarray()
+        model, nodes = self.study.model, grid.units.node[self.units]
+        rows = mixed_rows(mix.branches, lambda used: rereference(grid, model.rows(used), self._reference)[:, nodes])
+        return rows + mix.units[:, self.units].toarray()
 
     @cached_property
     def relief(self) -> sparse.csr_array:

@@ -17,7 +17,7 @@ from pp_congestion.market.clearing import Clearing, clear_unconstrained, clear_u
 from pp_congestion.market.formulation import Market
 from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.sensitivity.cdf import centre
-from pp_congestion.sensitivity.outages import OutageFactors, Pairs
+from pp_congestion.sensitivity.outages import OutageFactors, Pairs, mixed_rows
 from pp_congestion.sensitivity.tables import MAX_MEMORY_MB
 from pp_congestion.study.context import Study
 from pp_congestion.study.overloads import dc_overloads, pair_columns
@@ -102,8 +102,7 @@ class Flowgates:
             most = int(MAX_MEMORY_MB / 32e-6 / grid.n_nodes)
             raise InputError(f"{len(pairs):,} flowgates are too many; this grid allows {most:,}. Name fewer.")
         mix = self.factors.mix(pairs)
-        used = np.unique(mix.branches.indices)
-        self.cdf: Floats = centre(grid, pairs.branch, mix.branches[:, used] @ model.rows(used))
+        self.cdf: Floats = centre(grid, pairs.branch, mixed_rows(mix.branches, model.rows))
         br = grid.branches
         limit_mw = np.where(pairs.outage < 0, br.limit_mw[pairs.branch], br.limit_nminus1_mw[pairs.branch])
         self.limit_mw: Floats = limit_mw * mix.rating

@@ -28,7 +28,7 @@ HEADER = ("case", "ours", HELD, FREE, "answers")
 
 def ac_cost() -> int:
     """Print the table, and return the number of failures."""
-    from tests.test_ac import NETS
+    from tests.redispatch.test_ac import NETS
 
     return print_table("AC redispatch cost per hour", HEADER, (_row(name, NETS[name]()) for name in CASES))
 

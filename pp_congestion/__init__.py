@@ -29,7 +29,6 @@ from pp_congestion.files.bids import read_bids
 from pp_congestion.files.grids import read_grid
 from pp_congestion.files.histories import read_history
 from pp_congestion.files.profiles import read_profiles
-from pp_congestion.files.report import check_report_path, write_report
 from pp_congestion.files.transactions import read_transactions
 from pp_congestion.grid.outages import Outages
 from pp_congestion.hedges.auction import FtrAuctionSummary, apply_ftr_auction, run_ftr_auction
@@ -46,13 +45,14 @@ from pp_congestion.hedges.settle import HedgeSummary, settle_hedges
 from pp_congestion.market.compare import MarketComparison, compare_markets
 from pp_congestion.market.results import MarketSummary
 from pp_congestion.market.run import apply_market, clear_market
+from pp_congestion.profiles.checks import apply_profiles
 from pp_congestion.redispatch.bids import create_bid, create_bids
 from pp_congestion.redispatch.results import RedispatchSummary
 from pp_congestion.redispatch.run import apply_redispatch, run_redispatch
+from pp_congestion.reports.write import check_report_path, write_report
 from pp_congestion.sensitivity.cdf import cdf
 from pp_congestion.sensitivity.tables import ac_sensitivity, lodf, ptdf, zbus_sensitivity
 from pp_congestion.series.curtailment import create_curtailment_bids
-from pp_congestion.series.profiles import apply_profiles
 from pp_congestion.series.results import SeriesSummary
 from pp_congestion.series.run import run_redispatch_series
 from pp_congestion.transactions.attribution import AttributionSummary, attribute_overloads, transaction_flows

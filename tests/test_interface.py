@@ -6,6 +6,7 @@ Additions are free. Record them with `python -m tests.test_interface`, which onl
 import argparse
 import ast
 import dataclasses
+import importlib
 import inspect
 import json
 from pathlib import Path
@@ -13,20 +14,22 @@ from pathlib import Path
 import pytest
 
 import pp_congestion as pc
+from pp_congestion.cli import main
 from pp_congestion.cli.parser import build_parser
 
 RECORD = Path(__file__).parent / "data" / "interface.json"
 PACKAGE = Path(pc.__file__).parent
 LAYERS = [
-    {"arrays", "atomic", "errors", "progress", "_version"},
+    {"arrays", "errors", "paths", "progress", "_version"},
     {"grid"},
-    {"sensitivity"},
+    {"profiles", "sensitivity"},
     {"optimize"},
     {"study"},
     {"congestion"},
     {"redispatch", "market"},
     {"allocation", "hedges", "transactions", "demand_response", "series", "zones"},
     {"networks", "plotting"},
+    {"reports"},
     {"files"},
     {"cli", "__main__", "__init__"},
 ]
@@ -62,6 +65,18 @@ def interface():
 def test_nothing_released_is_gone_or_changed_and_everything_is_recorded():
     released, now = json.loads(RECORD.read_text()), interface()
     assert {name: sorted(facts) for name, facts in now.items()} == {name: sorted(f) for name, f in released.items()}
+
+
+def test_released_functions_and_classes_are_still_at_their_module_paths():
+    everything = {name.rpartition(".")[2]: item for name, item in public().items()} | {"main": main}
+    for module, names in json.loads(RECORD.with_name("module_paths.json").read_text()).items():
+        for name in names:
+            assert getattr(importlib.import_module(module), name) is everything[name], (module, name)
+
+
+def test_the_tests_mirror_the_package():
+    folders = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
+    assert folders <= {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
 
 
 @pytest.mark.parametrize("name", [name for name, item in public().items() if inspect.isfunction(item)])

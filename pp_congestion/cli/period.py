@@ -11,7 +11,9 @@ from pandapower import pandapowerNet
 
 from pp_congestion.errors import InputError, shorten
 from pp_congestion.files.profiles import read_profiles
-from pp_congestion.series.profiles import Key, check_profiles, controllers
+from pp_congestion.profiles.checks import check_profiles
+from pp_congestion.profiles.controllers import controllers
+from pp_congestion.profiles.model import Key
 
 Frames = dict[Key, pd.DataFrame]
 

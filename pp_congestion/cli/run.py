@@ -12,7 +12,7 @@ from pp_congestion.cli import commands
 from pp_congestion.cli.console import Console
 from pp_congestion.cli.parser import build_parser, flags_of
 from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError
-from pp_congestion.files.report import check_report_path, write_report
+from pp_congestion.reports.write import check_report_path, write_report
 from pp_congestion.study.records import records
 
 SECURE, OVERLOADED, BAD_INPUT, NOT_CONVERGED, FAILED, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 3, 4, 130, 141

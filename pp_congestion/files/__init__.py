@@ -1,1 +1,1 @@
-"""People's files: grids and tables in, reports out."""
+"""Readers of people's files: grids, and tables of bids, profiles, histories and transactions."""

@@ -2,7 +2,6 @@
 
 import codecs
 import json
-import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,17 +9,8 @@ from pathlib import Path
 
 from pp_congestion.errors import InputError, warn
 
-FilePath = str | os.PathLike[str]
-
 MAX_FILE_MB = 500
 MAX_UNPACKED_MB = 2000
-
-
-def as_path(path: FilePath) -> Path:
-    """The path with ``~`` expanded."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be the path of a file, not {type(path).__name__}")
-    return Path(os.path.expanduser(path))
 
 
 @contextmanager

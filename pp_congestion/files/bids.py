@@ -7,9 +7,9 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.errors import shorten, warn
-from pp_congestion.files.access import FilePath
 from pp_congestion.files.tables import Table, read_table
 from pp_congestion.grid.checks import require_net
+from pp_congestion.paths import FilePath
 from pp_congestion.redispatch.bids import BID_TYPES, TABLE, create_bids
 from pp_congestion.study.inputs import next_label
 

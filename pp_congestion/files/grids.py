@@ -11,8 +11,9 @@ import pandapower as pp
 
 from pp_congestion.errors import InputError
 from pp_congestion.files import matpower
-from pp_congestion.files.access import FilePath, as_path, check_size, check_workbook, read_text, reading
+from pp_congestion.files.access import check_size, check_workbook, read_text, reading
 from pp_congestion.files.grid_workbook import read_workbook
+from pp_congestion.paths import FilePath, as_path
 
 
 def read_grid(source: FilePath) -> pp.pandapowerNet:

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pp_congestion.errors import InputError, shorten, warn
-from pp_congestion.files.access import FilePath
 from pp_congestion.files.tables import Table, read_table
+from pp_congestion.paths import FilePath
 
 _ALIASES = {
     "delivered_mw": ("delivered", "reduction", "reduction_mw", "p_mw", "mw"),

@@ -9,12 +9,14 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.errors import InputError, shorten
-from pp_congestion.files.access import FilePath, as_path, check_size, check_workbook, reading
+from pp_congestion.files.access import check_size, check_workbook, reading
 from pp_congestion.files.cells import as_texts, quote
 from pp_congestion.files.tables import Table, read_table
 from pp_congestion.grid.checks import require_net
 from pp_congestion.grid.model import UNIT_TYPES
-from pp_congestion.series.profiles import FLAGS, Key, check_column, profile_columns
+from pp_congestion.paths import FilePath, as_path
+from pp_congestion.profiles.checks import check_column, profile_columns
+from pp_congestion.profiles.model import FLAGS, Key
 
 _ALIASES = {"step": ("time_step",), "time": ("timestamp", "datetime", "date_time", "zeit"), "date": ("datum",)}
 _SEPARATOR = r"[\s.:/_-]+"

@@ -14,9 +14,10 @@ from pandapower import pandapowerNet
 
 from pp_congestion.errors import InputError, check_choice, shorten
 from pp_congestion.files import dates
-from pp_congestion.files.access import FilePath, as_path, check_size, reading
+from pp_congestion.files.access import check_size, reading
 from pp_congestion.files.cells import CellError, as_texts, find_elements, parse_numbers, plain, quote, refuse_cells
 from pp_congestion.files.sheets import Sheet, Wanted, is_units_row, read_csv, read_xlsx
+from pp_congestion.paths import FilePath, as_path
 
 Column = str | int
 _WORKBOOKS = (".xlsx", ".xlsm")

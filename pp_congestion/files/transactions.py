@@ -6,11 +6,11 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, Ints, Texts
 from pp_congestion.errors import InputError, shorten, warn
-from pp_congestion.files.access import FilePath
 from pp_congestion.files.cells import CellError, find_elements
 from pp_congestion.files.tables import Table, read_table
 from pp_congestion.grid.checks import require_net
 from pp_congestion.grid.model import UNIT_TYPES
+from pp_congestion.paths import FilePath
 from pp_congestion.study.inputs import next_label
 from pp_congestion.transactions.inputs import PARTY_TABLE, PRICES, ROLES, TABLE, add_transactions
 

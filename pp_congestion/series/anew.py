@@ -8,6 +8,7 @@ from pp_congestion.allocation.shares import Allocator
 from pp_congestion.arrays import Ints
 from pp_congestion.congestion import check_schedule
 from pp_congestion.errors import CongestionError
+from pp_congestion.profiles.model import Profiles
 from pp_congestion.redispatch import results
 from pp_congestion.redispatch.bids import bid_table
 from pp_congestion.redispatch.formulation import Formulation
@@ -15,7 +16,6 @@ from pp_congestion.redispatch.run import formulate
 from pp_congestion.redispatch.solve import Outcome, solve
 from pp_congestion.series.bills import step_shares
 from pp_congestion.series.ledger import Ledger
-from pp_congestion.series.profiles import Profiles
 from pp_congestion.series.states import checked_loading, dc_loading
 from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study

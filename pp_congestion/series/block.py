@@ -7,12 +7,12 @@ import numpy as np
 
 from pp_congestion.allocation.shares import Allocator
 from pp_congestion.arrays import Floats, Ints
+from pp_congestion.profiles.model import Profiles
 from pp_congestion.series.anew import solve_anew
 from pp_congestion.series.bills import block_shares
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.ledger import UNCONGESTED, Arrays, Ledger, choose_samples
 from pp_congestion.series.market import clear_steps
-from pp_congestion.series.profiles import Profiles
 from pp_congestion.series.states import Loading, dc_loading, dc_states, unit_states
 from pp_congestion.series.warm import Dispatches, WarmSolver
 from pp_congestion.study.check import DC_REPLAYS

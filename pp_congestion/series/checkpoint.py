@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from pp_congestion._version import __version__
-from pp_congestion.atomic import write_atomically
 from pp_congestion.errors import InputError
 from pp_congestion.grid.fingerprint import fingerprint
+from pp_congestion.paths import write_atomically
+from pp_congestion.profiles.model import Profiles
 from pp_congestion.redispatch.offers import PRICE_INPUTS
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.ledger import Arrays
-from pp_congestion.series.profiles import Profiles
 
 _INPUTS = "inputs.json"
 

@@ -5,11 +5,11 @@ import numpy as np
 from pp_congestion.congestion import check_schedule
 from pp_congestion.errors import ConvergenceError, shorten
 from pp_congestion.grid.setpoints import SetPoints
+from pp_congestion.profiles.model import Profiles
 from pp_congestion.sensitivity.outages import Pairs
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.ledger import Arrays
 from pp_congestion.series.market import clear_steps
-from pp_congestion.series.profiles import Profiles
 from pp_congestion.study.check import Check
 
 

@@ -12,11 +12,11 @@ from pp_congestion.grid.columns import labels, numbers
 from pp_congestion.grid.model import Elements, Units
 from pp_congestion.grid.outages import OutageOption, Outages
 from pp_congestion.market.zonal import ZoneOption
+from pp_congestion.profiles.model import Key, Profiles
 from pp_congestion.redispatch.bids import REMEDY_TYPES, TABLE, bid_table
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.offers import Offers
 from pp_congestion.redispatch.options import Options
-from pp_congestion.series.profiles import Key, Profiles
 from pp_congestion.series.states import UNIT_KEYS, UnitStates
 from pp_congestion.study.context import Study
 

@@ -7,8 +7,8 @@ from pp_congestion.errors import CongestionError
 from pp_congestion.market.clearing import Clearing, clear_nodal, clear_unconstrained
 from pp_congestion.market.formulation import Market
 from pp_congestion.market.zonal import clear_zonal, read_zones
+from pp_congestion.profiles.model import Profile, Profiles
 from pp_congestion.series.job import Job, SeriesModel
-from pp_congestion.series.profiles import Profile, Profiles
 from pp_congestion.series.states import dc_states, unit_states
 from pp_congestion.study.context import Study
 

@@ -18,6 +18,9 @@ from pp_congestion.grid.select import Slack
 from pp_congestion.market.formulation import Market
 from pp_congestion.market.run import PRICINGS
 from pp_congestion.market.zonal import ZoneOption, read_zones
+from pp_congestion.profiles.checks import check_profiles
+from pp_congestion.profiles.controllers import controllers
+from pp_congestion.profiles.model import ProfileFrames, Profiles
 from pp_congestion.progress import progress_bar
 from pp_congestion.redispatch.offers import PRICE_INPUTS
 from pp_congestion.redispatch.options import MAX_ITERATIONS, TOLERANCE_PERCENT, Options
@@ -26,7 +29,6 @@ from pp_congestion.series.checkpoint import Checkpoint, describe_inputs
 from pp_congestion.series.confirm import confirm_samples
 from pp_congestion.series.job import Job, SeriesModel
 from pp_congestion.series.ledger import Arrays, add_up
-from pp_congestion.series.profiles import ProfileFrames, Profiles, check_profiles, controllers
 from pp_congestion.series.results import SeriesSummary, note_findings, result_tables, summarise
 from pp_congestion.series.workers import check_workers, on_cluster, on_cores
 from pp_congestion.study.check import MAX_AC_OUTAGES

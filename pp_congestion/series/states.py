@@ -9,9 +9,9 @@ from pandapower import pandapowerNet
 from pp_congestion.arrays import Floats, Ints, matrix
 from pp_congestion.grid.model import UNIT_TYPES, Units
 from pp_congestion.grid.units import dcline_ends, lowest_output
+from pp_congestion.profiles.model import Profiles
 from pp_congestion.sensitivity.dc import BLOCK, DcModel
 from pp_congestion.sensitivity.screen import Screen, tolerance_mw
-from pp_congestion.series.profiles import Profiles
 from pp_congestion.study.check import Check
 
 UNIT_KEYS = frozenset(

@@ -16,9 +16,9 @@ from pp_congestion.optimize.actions import DcEffect, add_balance
 from pp_congestion.optimize.engine import ZERO_PRICE, Engine, Infeasible
 from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.optimize.lp import HUGE, LinearSolver
+from pp_congestion.profiles.model import Profiles
 from pp_congestion.redispatch.solve import ADVICE
 from pp_congestion.series.job import SeriesModel
-from pp_congestion.series.profiles import Profiles
 from pp_congestion.series.states import Loading, UnitStates, dc_loading
 
 FIRST_STEPS = 3

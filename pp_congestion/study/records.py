@@ -38,6 +38,8 @@ class Record:
     inputs: dict[str, str] = field(repr=False)
     parent: str | None
     """The study whose results this one builds on."""
+    reservations: dict[str, str] | None = None
+    """None for results of format version 1, in which they were not assessed."""
 
 
 def records(net: pandapowerNet) -> dict[str, Record]:
@@ -88,6 +90,7 @@ def store(
         also_read=also,
         inputs=inputs,
         parent=parent,
+        reservations=dict(summary.reservations),
     )
     written = {name: _without_inf(table) for name, table in tables.items()} | {"res_study": _as_table(kept)}
     for name in dropped & known.keys():

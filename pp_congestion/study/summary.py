@@ -20,10 +20,12 @@ class Summary:
 
     Attributes:
         notes: assumptions and warnings that belong to the answer.
+        reservations: ``{kind: sentence}``: what the verdict does not cover. A study without a verdict has none.
     """
 
     title: ClassVar[str] = ""
     notes: tuple[str, ...] = ()
+    reservations: dict[str, str] = field(default_factory=dict)
 
     def lines(self) -> Lines:
         """The figures as pairs of label and text."""

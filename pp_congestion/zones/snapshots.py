@@ -11,8 +11,9 @@ from pandapower import pandapowerNet
 from pp_congestion.arrays import Floats
 from pp_congestion.errors import InputError
 from pp_congestion.market.formulation import Market
+from pp_congestion.profiles.checks import check_profiles
+from pp_congestion.profiles.model import ProfileFrames
 from pp_congestion.progress import progress_bar
-from pp_congestion.series.profiles import ProfileFrames, check_profiles
 from pp_congestion.study.context import Study
 from pp_congestion.zones.flowgates import Flowgate, clear_anyway, find_flowgates
 from pp_congestion.zones.partition import Places

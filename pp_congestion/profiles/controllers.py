@@ -1,0 +1,48 @@
+"""The profiles that a net holds in its ``ConstControl``s."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_congestion.errors import InputError, shorten
+from pp_congestion.profiles.model import Key
+from pp_congestion.profiles.steps import common_steps
+
+
+def controllers(net: pandapowerNet) -> tuple[dict[int, Any], dict[int, Any]]:
+    """The controllers in service, by index: the ``ConstControl``s that have a data source, and those of other kinds."""
+    if not len(net.get("controller", ())):
+        return {}, {}
+    from pandapower.control import ConstControl
+
+    active = net.controller.object[net.controller.in_service.astype(bool)].to_dict()
+    constant = {index: c for index, c in active.items() if isinstance(c, ConstControl)}
+    others = {index: c for index, c in active.items() if index not in constant}
+    return {index: c for index, c in constant.items() if c.data_source is not None}, others
+
+
+def from_controllers(net: pandapowerNet) -> dict[Key, pd.DataFrame]:
+    """The data of the controllers in service, as ``{(table, column): DataFrame}``."""
+    parts: dict[Key, list[pd.DataFrame]] = {}
+    indices = {}
+    for index, control in controllers(net)[0].items():
+        source = getattr(control.data_source, "df", None)
+        if not isinstance(source, pd.DataFrame):
+            raise InputError("its data source is not a DFData; pass profiles instead", table="controller", index=index)
+        elements = np.atleast_1d(control.element_index).tolist()
+        names = list(control.profile_name) if np.ndim(control.profile_name) else [control.profile_name]
+        if lacking := [name for name in names if name not in source.columns]:
+            raise InputError(f"its data source has no profile {shorten(lacking)}", table="controller", index=index)
+        frame = source[names * len(elements) if len(names) == 1 else names]
+        if frame.shape[1] != len(elements):
+            problem = f"has {frame.shape[1]} profiles for {len(elements)} elements"
+            raise InputError(problem, table="controller", index=index)
+        frame = frame.apply(pd.to_numeric, errors="coerce").set_axis(elements, axis=1) * control.scale_factor
+        parts.setdefault((control.element, control.variable), []).append(frame)
+        indices[f"the data of controller {index}"] = source.index
+    if not parts:
+        raise InputError("there are no profiles: pass {(table, column): DataFrame}, or add ConstControls to the net")
+    common_steps(indices)
+    return {key: pd.concat(frames, axis=1) for key, frames in parts.items()}

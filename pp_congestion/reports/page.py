@@ -1,0 +1,198 @@
+"""The report as one web page, without scripts and without anything to fetch."""
+
+import base64
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_congestion.reports.content import CONVENTIONS, Report, assumptions
+from pp_congestion.reports.views import VIEWS, Picture, View, figures
+from pp_congestion.study.records import Record
+from pp_congestion.study.summary import counted
+
+MAX_ROWS = 5000
+"""The rows of a table with a heading. A folded table shows fewer."""
+MAX_FOLDED_ROWS = 200
+_OPEN_ROWS = 12
+_HEAD = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8"><meta name="generator" content="pp_congestion report">
+"""
+_SETTINGS = """<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 1080px;
+  margin: 0 auto; padding: 16px 20px 48px; overflow-wrap: break-word }
+h1 { font-size: 26px; margin-bottom: 4px }
+h2 { font-size: 20px; margin-top: 36px; padding-bottom: 4px; border-bottom: 2px solid #ddd }
+h3 { font-size: 16px; margin: 22px 0 6px }
+a { color: #0072b2 } nav a { margin-right: 16px; display: inline-block }
+.small { color: #595959; font-size: 13px; font-weight: normal }
+.box { border-left: 6px solid; padding: 8px 14px; margin: 8px 0 }
+.secure { border-color: #0072b2; background: #e8f3fa } .insecure { border-color: #d55e00; background: #fdeee3 }
+.warnings { border-color: #e69f00; background: #fff8e6 } .warnings ul { margin: 4px 0; padding-left: 20px }
+table { border-collapse: collapse } th, td { padding: 3px 14px 3px 0; text-align: left; vertical-align: top }
+.facts th { color: #595959; font-weight: normal; min-width: 130px } .facts td { overflow-wrap: anywhere }
+.data { overflow-x: auto } .data table { font-size: 13px; font-variant-numeric: tabular-nums }
+.data th { border-bottom: 1px solid #888; vertical-align: bottom } .data td { border-bottom: 1px solid #eee }
+.data td { min-width: 4em; max-width: 24em } .data .n { text-align: right } .data td.n { white-space: nowrap }
+summary { cursor: pointer; color: #0072b2; margin: 6px 0 } img { max-width: 100%; margin-top: 12px }
+@media print { nav { display: none } h2, h3 { break-after: avoid } tr, img { break-inside: avoid } }
+</style>
+"""
+_HEADLINES = ("congested", "cost", "expected cost", "load shed", "overloaded", "failed", "confirmation")
+_UNITS = {"_mw": "MW", "_mwh": "MWh", "_percent": "%", "_pu": "p.u."}
+_LABELS = {
+    "p_mw": "power (MW)",
+    "p_before_mw": "power before (MW)",
+    "delta_p_mw": "change (MW)",
+    "shadow_price": "shadow price (per MWh)",
+    "price": "price (per MWh)",
+    "p_unconstrained_mw": "power without limits (MW)",
+    "reinforcement_value": "one more MW saves",
+}
+
+
+def render(report: Report) -> bytes:
+    """Verdicts and warnings first, then each study, then the assumptions."""
+    studies, title = report.studies, escape(report.title)
+    links = [(study, record.title) for study, record in studies.items()] + [("assumptions", "Assumptions")]
+    parts = [_HEAD, _SETTINGS, f"<title>{title}</title></head><body><h1>{title}</h1>"]
+    parts.append(f'<p class="small">{escape(report.origin)}</p>')
+    parts += [_verdict(study, record) for study, record in studies.items() if record.secure is not None]
+    if report.warnings:
+        parts.append(f'<div class="box warnings"><b>Warnings and notes</b>{_bullets(report.warnings)}</div>')
+    parts += ["<nav><p>", *(f'<a href="#{escape(key)}">{escape(text)}</a>' for key, text in links), "</p></nav>"]
+    for study, record in studies.items():
+        parts += [f'<h2 id="{escape(study)}">{escape(record.title)}</h2>', _facts(record.lines)]
+        parts += map(_image, figures(report, study))
+        parts.append(_tables(report, record.tables))
+    if report.shared_tables:
+        parts += ["<h2>Outages and supply</h2>", _tables(report, report.shared_tables)]
+    parts += ['<h2 id="assumptions">Assumptions</h2>', _bullets(CONVENTIONS)]
+    for record in studies.values():
+        if options := assumptions(record):
+            parts += [f"<h3>{escape(record.title)}</h3>", _facts(options)]
+    return (parts[0] + "\n".join([*parts[1:], "</body></html>\n"])).encode("utf-8", "replace")
+
+
+def is_report(path: Path) -> bool:
+    """Whether the file is a page from ``render``."""
+    with open(path, "rb") as file:
+        return file.read(len(_HEAD)) == _HEAD.encode()
+
+
+def _verdict(study: str, record: Record) -> str:
+    lines = {line[0]: line[1] for line in record.lines}
+    subject = {"congestion": "As scheduled", "redispatch": "After redispatch"}.get(study, record.title)
+    verdict = lines.get("verdict", "secure" if record.secure else "NOT secure")
+    scope = "with the outages studied" if record.options.get("outages") else "intact grid only"
+    detail = [f"{label.capitalize()}: {lines[label]}." for label in _HEADLINES if label in lines]
+    return (
+        f'<div class="box {"secure" if record.secure else "insecure"}"><b>{escape(subject)}: {escape(verdict)}</b>'
+        f" ({scope})<br>{escape(' '.join(detail))}</div>"
+    )
+
+
+def _image(picture: Picture) -> str:
+    if not picture.png:
+        return f'<p class="small">{escape(picture.description)}</p>'
+    source = f"data:image/png;base64,{base64.b64encode(picture.png).decode()}"
+    return f'<img alt="{escape(picture.description)}" width="{picture.width_px}" src="{source}">'
+
+
+def _bullets(texts: Iterable[str]) -> str:
+    return "<ul>" + "".join(f"<li>{escape(text)}</li>" for text in texts) + "</ul>"
+
+
+def _facts(lines: Iterable[Sequence[str]]) -> str:
+    rows = "".join(f"<tr><th>{escape(label)}</th><td>{escape(text)}</td></tr>" for label, text in lines)
+    return f'<table class="facts">{rows}</table>'
+
+
+def _tables(report: Report, names: Iterable[str]) -> str:
+    """The tables that a reader needs, open, and then the others, folded."""
+    shown, folded = [], []
+    for name in names:
+        if not len(report.net.get(name, ())):
+            continue
+        view, whole = VIEWS.get(name, View()), report.table(name)
+        table = view.select(whole)
+        if not len(table):
+            continue
+        table, rows = table.head(MAX_ROWS if view.title else MAX_FOLDED_ROWS), counted(len(whole), "row")
+        if len(table) < len(whole):
+            rows = f"{len(table):,} of {rows}; an .xlsx report has all"
+        source = escape(f"net.{name}, {rows}")
+        header, body = _cells(table)
+        if not view.title:
+            folded.append(f"<details><summary>{source}</summary>{_grid(header, body)}</details>")
+            continue
+        shown.append(f'<h3>{escape(view.title)} <span class="small">{source}</span></h3>')
+        if len(body) <= 2 * _OPEN_ROWS:
+            shown.append(_grid(header, body))
+        else:
+            more = f"<summary>{len(body) - _OPEN_ROWS:,} more rows</summary>{_grid(header, body[_OPEN_ROWS:])}"
+            shown.append(f"{_grid(header, body[:_OPEN_ROWS])}<details>{more}</details>")
+    return "\n".join(shown + folded)
+
+
+def _grid(header: str, body: list[str]) -> str:
+    return f'<div class="data"><table><thead>{header}</thead><tbody>{"".join(body)}</tbody></table></div>'
+
+
+def _cells(table: pd.DataFrame) -> tuple[str, list[str]]:
+    """The header and the rows as HTML. An element's type, index and name share one cell."""
+    table = table.dropna(axis=1, how="all").copy()
+    for column in [str(column) for column in table.columns]:
+        prefix = column.removesuffix("element")
+        is_element = prefix != column and f"{prefix}et" in table
+        name = f"{prefix}name" if is_element else f"{column}_name"
+        if is_element or name in table or column.rpartition("_")[2] == "bus":
+            types = table.pop(f"{prefix}et") if is_element else [""] * len(table)
+            names = table.pop(name) if name in table else [None] * len(table)
+            table[column] = list(map(_element, types, table[column], names))
+    header, columns = [], []
+    for label, values in table.items():
+        kind = ' class="n"' if values.dtype.kind in "fiu" else ""
+        header.append(f"<th{kind}>{escape(_label(str(label)))}</th>")
+        decimals = _decimals(str(label), values)
+        columns.append([f"<td{kind}>{escape(_text(value, decimals))}</td>" for value in values])
+    return f"<tr>{''.join(header)}</tr>", [f"<tr>{''.join(row)}</tr>" for row in zip(*columns, strict=True)]
+
+
+def _element(et: Any, index: Any, name: Any) -> str:
+    if pd.isna(index) or pd.isna(et):
+        return ""
+    label = f"{et} {index:.0f}" if isinstance(index, float) else f"{et} {index}"
+    return label.strip() + ("" if pd.isna(name) or name == label.strip() else f" ({name})")
+
+
+def _label(column: str) -> str:
+    if column in _LABELS:
+        return _LABELS[column]
+    for suffix, unit in _UNITS.items():
+        if column.endswith(suffix):
+            return f"{column.removesuffix(suffix).replace('_', ' ')} ({unit})"
+    return column.removesuffix("_element").replace("_", " ")
+
+
+def _decimals(column: str, values: pd.Series) -> int:
+    if column.endswith("_pu"):
+        return 3
+    if values.dtype.kind != "f":
+        return 2
+    if column == "zone":
+        return 0
+    return 4 if column.endswith(("share", "probability")) or 1e-6 < values.abs().max() < 1 else 2
+
+
+def _text(value: Any, decimals: int) -> str:
+    if pd.isna(value):
+        return ""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}" if isinstance(value, float) else str(value)

@@ -1,0 +1,89 @@
+"""A net saved with every one of our tables, in each format version, opens whole and stays usable."""
+
+import copy
+import re
+from pathlib import Path
+
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import pp_congestion as pc
+from pp_congestion.study import records
+from tests.helpers import case, excess_percent, solved
+from tests.traps import trap_net
+
+pytestmark = pytest.mark.filterwarnings("ignore::pp_congestion.CongestionWarning")
+DATA = Path(__file__).parents[1] / "data"
+
+
+def with_every_table():
+    """A small net on which every study has run."""
+    net = trap_net("phase_shifter")
+    net.gen["max_p_mw"], net.line["max_loading_percent_nminus1"] = 120.0, 400.0
+    pp.create_load(net, pp.create_bus(net, 110.0), 1.0)
+    pc.create_bids(net, ["ext_grid", "gen", "gen", "gen", "trafo"], [0, 0, 1, 2, 0], "both", [5, 30, 20, 25, 900.0])
+    pc.create_transactions(net, [60, 30], [0, 4], [1, 3], compensation_price=[3, 4], willingness_to_pay=[2, 1])
+    pc.create_demand_response(net, 0, 8.0, 10.0, [0.25, 0.75])
+    pc.create_cfd(net, 1, 10.0, 20.0)
+    pc.create_ftr(net, 0, 1, 5.0)
+    pc.create_ftr_bid(net, 0, 2, 500.0, 3.0)
+    pc.create_flowgate_right(net, "line", 0, 2.0)
+
+    pc.find_congestion(net, outages="all")
+    pc.find_zones(net, max_zones=3)
+    pc.score_zones(net)
+    pc.compare_markets(net)
+    pc.clear_market(net)
+    pc.publish_signals(net, probabilities={("line", 2): 0.1})
+    pc.rank_suppliers(net, 1, 10.0)
+    pc.check_rights(net)
+    pc.run_ftr_auction(net)
+    pc.settle_hedges(net)
+    pc.attribute_overloads(net)
+    pc.compare_curtailment(net)
+    pc.run_adjustment_auction(net, separate_markets=False)
+    pc.sweep_demand_response(net, [5, 10], shed_price=500)
+    pc.run_stochastic_redispatch(net, shed_price=500)
+    pc.evaluate_demand_response(net)
+    pc.run_redispatch_series(net, {("load", "p_mw"): pd.DataFrame({0: [80.0, 30.0]})})
+    pc.run_redispatch(net, flow="ac", outages=[("line", 5), [("line", 2), ("gen", 2)]])
+    pc.allocate_cost(net)
+    pc.compare_slacks(net)
+    return net
+
+
+def our_tables(net):
+    return {name: net[name] for name in net.keys() - case("empty").keys() if isinstance(net[name], pd.DataFrame)}
+
+
+@pytest.fixture(scope="module", params=sorted(DATA.glob("saved_v*.json")), ids=lambda path: path.stem)
+def saved(request):
+    return pp.from_json(str(request.param))
+
+
+def test_its_results_are_still_valid_and_later_steps_work(saved, tmp_path):
+    net = copy.deepcopy(saved)
+    studies = records.records(net).values()
+    assert len(studies) >= 19 and {records.stale_reason(net, record) for record in studies} == {""}
+    pc.write_report(net, tmp_path / "report.html")
+    assert pc.allocate_cost(net).cost == pytest.approx(saved.res_allocation.cost.sum())
+    assert net.res_allocation.cost.to_numpy() == pytest.approx(saved.res_allocation.cost.to_numpy())
+    pc.settle_hedges(net)
+    for apply in (pc.apply_market, pc.apply_transactions, lambda net: pc.apply_stochastic_redispatch(net, 0)):
+        apply(other := copy.deepcopy(net))
+        assert excess_percent(solved(other)).max() < 1e-4
+    pc.apply_redispatch(net)
+    assert excess_percent(solved(net, "ac")).max() < 1e-4
+
+
+def test_the_studies_still_write_every_saved_column(saved):
+    now = our_tables(with_every_table())
+    for name, table in our_tables(saved).items():
+        assert set(table.columns) <= set(now[name].columns), name
+
+
+def test_the_fixtures_hold_every_table_that_the_package_writes():
+    source = "".join(path.read_text(encoding="utf-8") for path in Path(pc.__file__).parent.rglob("*.py"))
+    held = "".join(path.read_text(encoding="utf-8") for path in DATA.glob("saved_v*.json"))
+    assert [name for name in sorted(set(re.findall(r'"res_\w+"(?=[]:])', source))) if name not in held] == []

@@ -13,7 +13,7 @@ from pandapower.pypower.makeBdc import calc_b_from_branch
 
 from pp_congestion.arrays import Ints, sum_by
 from pp_congestion.errors import InputError
-from pp_congestion.grid.checks import check_net
+from pp_congestion.grid.checks import require_solvable
 from pp_congestion.grid.columns import labels
 from pp_congestion.grid.model import Branches, Grid, Ratings, table_of
 from pp_congestion.grid.ratings import read_ratings
@@ -24,7 +24,7 @@ from pp_congestion.grid.units import read_units
 
 def build_grid(net: pandapowerNet, *, rated: bool = True) -> Grid:
     """Check the net and convert it as ``rundcpp`` does. With ``rated=False`` the ratings may be unusable."""
-    check_net(net)
+    require_solvable(net)
     work = scratch_copy(net, results=False)
     ppci = _convert(work)
     bus, gen = ppci["bus"], ppci["gen"]

@@ -58,7 +58,7 @@ _FINITE_FOR_AC = {
 _UNSUPPORTED = ("tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc")
 
 
-def check_net(net: pandapowerNet) -> None:
+def require_solvable(net: pandapowerNet) -> None:
     """Raise an InputError that names the first thing that stands in the way of a DC power flow."""
     require_net(net)
     for table in _UNSUPPORTED:

@@ -30,7 +30,7 @@ def large_imbalances(grid: Grid, schedule_mw: Floats) -> list[Imbalance]:
     """The islands whose slacks together give far more or less than the net says of them.
 
     That is their range, or else the ``p_mw`` of slack gens. A slack that states neither counts only where it stands
-    among the plants of a transmission grid and outdoes the largest. So the ext_grid above a distribution grid never does.
+    among the plants of a transmission grid and outdoes the largest. So one that feeds a distribution grid never does.
     """
     units, island_of = grid.units, grid.island[grid.units.node]
     found = []

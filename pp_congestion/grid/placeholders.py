@@ -74,11 +74,11 @@ def placeholder_fix(net: pandapowerNet, branches: Ratings, rows: Ints | Bools) -
         table, where = match.table, f"{match.quantity.code} == {match.value:g}"
         if not match.quantity.is_max_p and "max_p_mw" in net[table]:
             where = f"({where}) & net.{table}.max_p_mw.isna()"
-        statements.append(f"net.{table}.loc[{where}, {limit_columns(net, table)}] = 0")
+        statements.append(f"net.{table}.loc[{where}, {_limit_columns(net, table)}] = 0")
     return "; ".join(dict.fromkeys(statements))
 
 
-def limit_columns(net: pandapowerNet, table: str) -> str:
+def _limit_columns(net: pandapowerNet, table: str) -> str:
     """The columns that hold a table's limits in percent, as Python for ``.loc``."""
     names = [f'"{name}"' for name in LIMIT_COLUMNS if name == LIMIT_COLUMNS[0] or name in net[table]]
     return names[0] if len(names) == 1 else f"[{', '.join(names)}]"

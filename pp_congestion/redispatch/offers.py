@@ -5,19 +5,23 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Bools, Columns, Floats, Ints, sum_by
 from pp_congestion.errors import InputError, shorten
 from pp_congestion.grid.columns import numbers, refuse
 from pp_congestion.grid.costs import cost_rows, marginal_costs, poly_column
-from pp_congestion.grid.model import Elements
+from pp_congestion.grid.model import Elements, Units
 from pp_congestion.redispatch.bids import REMEDY_TYPES, TABLE
 from pp_congestion.study.context import Study
+from pp_congestion.study.findings import named
 from pp_congestion.study.summary import counted
 
 TIE_BREAK = 1e-6
 """Added to prices of 0 and below when bids are selected, so that nothing moves for nothing."""
 PRICE_INPUTS = (TABLE, "poly_cost", "pwl_cost")
+PRICE_COLUMNS = {1: "redispatch_up_eur_per_mw", -1: "redispatch_down_eur_per_mw"}
+"""The columns of ``net.poly_cost`` that stand for bids, by direction."""
 
 
 @dataclass(frozen=True)
@@ -123,6 +127,7 @@ class Offers:
             )
             study.note(f"The bids of units that are out of service, unsupplied or scaled to 0 are not used: {names}.")
 
+        self.unused_bids = bids[~usable]
         self._bid_labels = bids.index[usable]
         self._bids = Steps.from_bids(bids[usable], owner[usable])
         self._others = np.setdiff1d(np.flatnonzero(units.movable), owner)
@@ -130,6 +135,13 @@ class Offers:
         self._columns, self._shedding = self._column_offers(), _shedding(study, shed_price)
         self._explicit = len(bids) > 0 or any(map(len, self._columns))
         self._known: tuple[Steps, str] | None = None
+        self._noted = False
+        self.frozen: Ints = np.arange(0)
+        """The controllable units that may not move, because others have bids and they have none."""
+        if self._explicit:
+            self.frozen = np.r_[self._needed_slacks(), frozen_units(study.net, units, bids)]
+        if len(self.frozen):
+            study.note(describe_frozen(units, self.frozen))
 
     def reread(self, table: str) -> None:
         """Take over prices and sizes that have changed in one of the net's tables. None may turn NaN or from it."""
@@ -152,17 +164,67 @@ class Offers:
             parts, rule = _implied_offers(self._study, schedule_mw)
         steps = Steps.join([*parts, self._shedding]).ordered()
         steps.refuse_cycling(self._study.grid.units)
+        if not self._noted:  # once, or a series would list the free units of every step
+            self._note_free(steps, rule, schedule_mw)
         if rule != "cost curves":  # only these prices follow the schedule
             self._known = steps, rule
         return steps, rule
+
+    def unpriced(self, schedule_mw: Floats) -> Ints:
+        """The units that move although the net has no price for them."""
+        units = self._study.grid.units
+        if self._explicit:
+            return np.arange(0)
+        curveless = np.isnan(marginal_costs(self._study.net, units, schedule_mw)[0])
+        return np.flatnonzero(units.controllable & units.movable & curveless)
+
+    def free(self, steps: Steps, schedule_mw: Floats) -> Ints:
+        """The units that have room to move at a stated price of 0, which no selection price replaces."""
+        units, zero = self._study.grid.units, (steps.price == 0) & (steps.selection_price == 0) & ~steps.shed
+        if not zero.any():
+            return np.arange(0)
+        room = steps.volumes(schedule_mw, units.min_p_mw, units.max_p_mw) > 0
+        return np.setdiff1d(steps.owner[zero & room], self.unpriced(schedule_mw))
+
+    def _note_free(self, steps: Steps, rule: str, schedule_mw: Floats) -> None:
+        self._noted = True
+        if len(free := self.free(steps, schedule_mw)):
+            price = "A bid's price" if rule == "bids" else "The marginal cost"
+            names = named(self._study.grid.units, free)
+            self._study.note(f"{price} is 0 for {counted(len(free), 'unit')}, so those moves are free: {names}.")
+
+    def _needed_slacks(self) -> Ints:
+        """The slacks without a bid, if all offers push the balance the same way, so that none can be taken."""
+        units, steps = self._study.grid.units, Steps.join([self._bids, *self._columns, self._shedding])
+        if len(np.unique(steps.direction * units.sign[steps.owner])) != 1:
+            return np.arange(0)
+        return np.setdiff1d(np.flatnonzero(units.slack), steps.owner)
 
     @cached_property
     def _bid_rows(self) -> Ints:
         return self._study.net[TABLE].index.get_indexer(self._bid_labels)
 
     def _column_offers(self) -> list[Steps]:
-        net, columns = self._study.net, {1: "redispatch_up_eur_per_mw", -1: "redispatch_down_eur_per_mw"}
-        return [Steps.unlimited(self._others, way, poly_column(net, self._poly, name)) for way, name in columns.items()]
+        net, columns = self._study.net, PRICE_COLUMNS.items()
+        return [Steps.unlimited(self._others, way, poly_column(net, self._poly, name)) for way, name in columns]
+
+
+def frozen_units(net: pandapowerNet, units: Units, bids: pd.DataFrame) -> Ints:
+    """The controllable units that make no offer while others do. Slacks, which seldom bid, are left out."""
+    bids = bids[~bids.et.isin(REMEDY_TYPES).values]
+    offering = np.isin(np.arange(len(units)), units.find(bids.et.values, bids.element.values))
+    rows = cost_rows(net, "poly_cost", units)
+    for name in PRICE_COLUMNS.values():
+        offering |= ~np.isnan(poly_column(net, np.where(units.movable & ~offering, rows, -1), name))
+    has_room = (units.p_mw < units.max_p_mw) | (units.p_mw > units.min_p_mw)
+    could_move = units.controllable & units.movable & ~units.slack & has_room
+    return np.flatnonzero(could_move & ~offering & (len(bids) > 0 or offering.any()))
+
+
+def describe_frozen(units: Units, frozen: Ints) -> str:
+    """The sentence that names the units which the bids freeze."""
+    count = counted(len(frozen), "controllable unit")
+    return f"Only units with a bid move, which freezes {count}: {named(units, frozen)}."
 
 
 def unit_offers(study: Study, bids: pd.DataFrame, schedule_mw: Floats, shed_price: float | None) -> tuple[Steps, str]:
@@ -184,8 +246,6 @@ def _implied_offers(study: Study, schedule_mw: Floats) -> tuple[list[Steps], str
     elif unpriced.any():
         names = shorten(f"{units.et[u]} {units.element[u]}" for u in movers[unpriced])
         study.note(f"Controllable units without a cost curve move for free, as in rundcopp: {names}.", warning=True)
-    if free := int(((above == 0) & (below == 0)).sum()):
-        study.note(f"The marginal cost is 0 for {counted(free, 'unit')}, so their moves are free.")
     fallback = 1.0 if unpriced.all() else 0.0
     parts = [Steps.unlimited(movers, way, np.where(unpriced, fallback, p)) for way, p in ((1, above), (-1, below))]
     return parts, "least MW" if unpriced.all() else "cost curves"

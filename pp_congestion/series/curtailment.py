@@ -10,7 +10,9 @@ from pandapower import pandapowerNet
 from pp_congestion.errors import InputError, shorten, warn
 from pp_congestion.grid.checks import no_slack, require_net
 from pp_congestion.grid.columns import flags, require_elements
+from pp_congestion.grid.units import read_units
 from pp_congestion.redispatch.bids import bid_table, create_bids
+from pp_congestion.redispatch.offers import describe_frozen, frozen_units
 
 
 def create_curtailment_bids(
@@ -26,6 +28,7 @@ def create_curtailment_bids(
     The bids have no size, so in every step an sgen offers its whole output down to ``min_p_mw`` (by default 0).
     A unit that already bids in that direction keeps its own bids and gets no new one, with a warning.
     The slacks only go up: to balance load that is shed, give one a ``down`` bid with ``create_bid``.
+    Once a net has bids, only units with one move. A warning names the controllable units that this freezes.
 
     Args:
         price: what an sgen is paid per MWh curtailed: one value, one for each sgen, or a Series by sgen index.
@@ -63,14 +66,25 @@ def create_curtailment_bids(
     bids["price"] = np.r_[_each("price", price, by_sgen), _each("balancing_price", balancing_price, len(slacks))]
     bids["selection"] = np.r_[_each("selection_price", selection_price, by_sgen, True), np.full(len(slacks), np.nan)]
 
-    known = set(bid_table(net)[["et", "element", "direction"]].itertuples(index=False, name=None))
+    old = bid_table(net)
+    known = set(old[["et", "element", "direction"]].itertuples(index=False, name=None))
     new = bids[[offer not in known for offer in offers]]
     if kept := [f"{offer[0]} {offer[1]}" for offer in offers if offer in known]:
         warn(f"These units keep the bids that they have, at their old prices: {shorten(kept)}.")
     if not len(new):
         return np.arange(0)
+    _warn_of_frozen(net, old, bids)
     et, direction = new.et.tolist(), new.direction.tolist()
     return create_bids(net, et, new.element.values, direction, new.price.values, selection_price=new.selection.values)
+
+
+def _warn_of_frozen(net: pandapowerNet, old: pd.DataFrame, new: pd.DataFrame) -> None:
+    units = read_units(net, np.zeros(len(net.bus), np.int64))
+    if len(frozen_units(net, units, old)):  # the earlier bids did that, and every redispatch says so
+        return
+    both = pd.DataFrame({name: np.r_[old[name].values, new[name].values] for name in ("et", "element")})
+    if len(frozen := frozen_units(net, units, both)):
+        warn(f"{describe_frozen(units, frozen)} Give them bids if they are to take part.")
 
 
 def _each(name: str, given: ArrayLike, owners: pd.Index | int, may_be_nan: bool = False) -> np.ndarray:

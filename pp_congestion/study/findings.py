@@ -12,6 +12,7 @@ from pp_congestion.grid.columns import numbers
 from pp_congestion.grid.imbalance import Imbalance, large_imbalances
 from pp_congestion.grid.model import Branches, Elements, Grid
 from pp_congestion.grid.placeholders import placeholder_fix, placeholder_ratings
+from pp_congestion.study.fixes import with_fix
 from pp_congestion.study.summary import amount, counted
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ def mention_findings(
     if len(rows := np.flatnonzero(found != "")):
         study.note(
             f"The result rests on a placeholder rating ({shorten(dict.fromkeys(found[rows]), 3)}) of"
-            f" {counted(len(rows), 'branch', 'branches')}: {named(deciding, rows)}."
+            f" {counted(len(rows), 'branch', 'branches')}: {named(deciding, rows)}. "
             + with_fix("To lift such limits", placeholder_fix(net, deciding, rows))
         )
     for imbalance in large_imbalances(grid, study.model.schedule_mw)[:3] if from_schedule else ():
@@ -42,7 +43,7 @@ def mention_findings(
     if len(rows := impedances_above_sn(net, grid.branches, study.model.flow_mw if flow_mw is None else flow_mw)):
         study.note(
             f"The DC flow exceeds sn_mva on {counted(len(rows), 'impedance')} without max_p_mw, which is no overload"
-            f" here: {named(grid.branches, rows)}." + with_fix("If sn_mva is the rating", impedance_fix(net))
+            f" here: {named(grid.branches, rows)}. " + with_fix("If sn_mva is the rating", impedance_fix(net))
         )
 
 
@@ -61,10 +62,12 @@ def impedance_fix(net: pandapowerNet) -> str:
     return f'net.impedance["max_p_mw"] = net.impedance.{rating}'
 
 
-def describe_imbalance(grid: Grid, imbalance: Imbalance) -> str:
+def describe_imbalance(grid: Grid, imbalance: Imbalance, *, by_name: bool = True) -> str:
     """``the slack (ext_grid 0) gives 80.00 MW against a max_p_mw of 50.00 MW``."""
     several = len(imbalance.slacks) > 1
     who = f"the slack{'s' if several else ''} ({named(grid.units, imbalance.slacks)}) {'give' if several else 'gives'}"
+    if not by_name:
+        who = "together they give" if several else "gives"
     against = f" against a {imbalance.basis} of {amount(imbalance.expected_mw, 'MW')}"
     return f"{who} {amount(imbalance.p_mw, 'MW')}{against if imbalance.basis else ', beyond the size of any plant'}"
 
@@ -72,8 +75,3 @@ def describe_imbalance(grid: Grid, imbalance: Imbalance) -> str:
 def named(elements: Elements, rows: Iterable[int], most: int = 3) -> str:
     """``gen 0, gen 4, sgen 1 and 12 more``."""
     return shorten((f"{elements.et[k]} {elements.element[k]}" if n < most else "" for n, k in enumerate(rows)), most)
-
-
-def with_fix(lead: str, code: str) -> str:
-    """The end of a text that offers Python to paste. The backticks keep it from being wrapped or reworded."""
-    return f" {lead}: `{code}`"

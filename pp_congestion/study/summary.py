@@ -2,7 +2,6 @@
 
 import html
 import math
-import textwrap
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -10,6 +9,7 @@ import pandas as pd
 
 from pp_congestion.errors import shorten
 from pp_congestion.grid.select import Element
+from pp_congestion.study.fixes import as_html, wrapped
 
 Lines = list[tuple[str, str]]
 
@@ -37,16 +37,13 @@ class Summary:
     def __repr__(self) -> str:
         lines = self._all_lines()
         width = max(len(label) for label, _ in lines) + 4
-        body = [
-            textwrap.fill(text, 100, initial_indent=f"  {label}".ljust(width), subsequent_indent=" " * width)
-            for label, text in lines
-        ]
+        body = [wrapped(f"  {label}", text, width) for label, text in lines]
         return "\n".join([self.title, *body])
 
     def _repr_html_(self) -> str:
         left = 'style="text-align:left"'
         rows = "".join(
-            f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"
+            f"<tr><th {left}>{html.escape(label)}</th><td {left}>{as_html(text)}</td></tr>"
             for label, text in self._all_lines()
         )
         return f"<table><caption {left}><b>{html.escape(self.title)}</b></caption>{rows}</table>"

@@ -430,7 +430,7 @@ def test_shedding_needs_a_slack_that_goes_down():
     pc.create_bid(net, "ext_grid", 0, "down", 0.0)
     summary = pc.run_redispatch_series(net, profiles, shed_price=1000.0)
     assert summary.total_cost == pytest.approx(10 * 1000.0)
-    assert not summary.notes
+    assert [note for note in summary.notes if "price is 0" not in note] == []
 
 
 def test_inflated_bills_are_a_warning_with_their_size():

@@ -230,7 +230,7 @@ def test_invariants_on_random_nets(seed):
     overloaded = [("line", k) for k in net.res_transaction_limit.query("overload_before_mw > 0").element]
     assume(np.linalg.matrix_rank(pc.ptdf(net, overloaded), tol=1e-9) == len(overloaded))
     summary = pc.run_adjustment_auction(net, find_must_run=False)
-    assert summary.cost >= plain.cost - 1e-6 and not summary.notes
+    assert summary.cost >= plain.cost - 1e-6 and summary.notes == plain.notes
     after, limits, flows = settled(net), net.res_transaction_limit, net.res_transaction_flow
     assert within_limits(after)
     total = flows.groupby("element").p_mw.sum()

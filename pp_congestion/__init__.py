@@ -7,6 +7,7 @@ from pp_congestion import networks, plotting
 from pp_congestion._version import __version__
 from pp_congestion.allocation.run import AllocationSummary, allocate_cost
 from pp_congestion.allocation.slacks import SlackComparison, compare_slacks
+from pp_congestion.check.run import NetCheck, check_net
 from pp_congestion.congestion import CongestionSummary, find_congestion
 from pp_congestion.demand_response.evaluation import ResponseEvaluation, evaluate_demand_response
 from pp_congestion.demand_response.model import ResponseModel, fit_response_model
@@ -80,6 +81,7 @@ __all__ = [
     "InputError",
     "MarketComparison",
     "MarketSummary",
+    "NetCheck",
     "Outages",
     "RedispatchSummary",
     "ResponseEvaluation",
@@ -105,6 +107,7 @@ __all__ = [
     "apply_transactions",
     "attribute_overloads",
     "cdf",
+    "check_net",
     "check_report_path",
     "check_rights",
     "clear_market",

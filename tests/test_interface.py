@@ -27,7 +27,7 @@ LAYERS = [
     {"study"},
     {"congestion"},
     {"redispatch", "market"},
-    {"allocation", "hedges", "transactions", "demand_response", "series", "zones"},
+    {"allocation", "check", "hedges", "transactions", "demand_response", "series", "zones"},
     {"networks", "plotting"},
     {"reports"},
     {"files"},

@@ -1,4 +1,4 @@
-"""The commands. Each runs its studies on the net, prints their summaries and returns whether the result is secure."""
+"""The commands. Each runs its studies on the net, prints their summaries and returns whether the result passes."""
 
 from argparse import Namespace
 from typing import Any
@@ -9,6 +9,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.allocation.run import allocate_cost
 from pp_congestion.allocation.shares import Rule
+from pp_congestion.check.run import check_net
 from pp_congestion.cli import period
 from pp_congestion.cli.console import Console
 from pp_congestion.congestion import find_congestion
@@ -23,7 +24,7 @@ from pp_congestion.redispatch.run import run_redispatch
 from pp_congestion.series.curtailment import create_curtailment_bids
 from pp_congestion.series.run import run_redispatch_series
 from pp_congestion.study.records import records
-from pp_congestion.study.summary import Lines, amount, counted
+from pp_congestion.study.summary import Lines, Summary, amount, counted
 from pp_congestion.zones.find import find_zones
 
 _TABLE_OPTIONS = "sheet encoding decimal by"
@@ -83,31 +84,56 @@ def _forget_results(net: pandapowerNet) -> None:
                 net.pop(table, None)
 
 
+def how_to_fix(args: Namespace) -> str:
+    """How a user of the command line applies the Python that it has printed."""
+    if period.is_simbench_code(args.grid):
+        steps = ["import simbench", f"net = simbench.get_simbench_net({args.grid!r})"]
+    else:
+        steps = [f"net = pc.read_grid({args.grid!r})"]
+    if getattr(args, "bids", None) is not None:
+        options = "".join(f", {name}={value!r}" for name, value in _given(args, _TABLE_OPTIONS).items())
+        steps.append(f"pc.read_bids(net, {args.bids!r}, replace=True{options})")
+    steps += ["pc.check_net(net)"] if args.command == "check" else []
+    without = ", without --bids" if getattr(args, "bids", None) is not None else ""
+    return (
+        f"\nTo use a fix, run it in Python between these two lines, and then pass fixed.json as the grid{without}:\n"
+        f"import pandapower as pp, pp_congestion as pc; {'; '.join(steps)}\n"
+        "pp.to_json(net, 'fixed.json')"
+    )
+
+
+def check(net: pandapowerNet, args: Namespace, console: Console) -> bool:
+    """List what makes answers doubtful. Findings fail only with ``--strict``."""
+    result = check_net(net)
+    console.show(result)
+    return not (args.strict and result.n_findings)
+
+
 def study(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     """Find the overloads, remove them and allocate the cost."""
     found = find_congestion(net, **_given(args, "flow outages max_ac_outages"), progress=console.progress)
     console.show(found)
     if found.secure or args.find_only:
-        return found.secure
+        return _passes(found.secure, found, args, console)
     result = run_redispatch(net, outages=args.outages, **_given(args, _REDISPATCH_OPTIONS), progress=console.progress)
     console.show(result, _largest_moves(net, net.res_redispatch))
     if result.cost:
         console.show(allocate_cost(net, **_given(args, _ALLOCATION_OPTIONS), progress=console.progress))
-    return result.secure
+    return _passes(result.secure, result, args, console)
 
 
 def market(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     """Clear one market, or compare the designs."""
-    options = _given(args, "zones outages overload_price") | {"progress": console.progress}
+    options: dict[str, Any] = _given(args, "zones outages overload_price") | {"progress": console.progress}
     if args.compare:
         comparison = compare_markets(net, shed_price=args.shed_price, **options)
         console.show(comparison)
-        return bool(comparison.table.secure.all())
+        return _passes(bool(comparison.table.secure.all()), comparison, args, console)
     result = clear_market(net, **_given(args, "pricing losses slack"), **options)
     price = net.res_market_bus.price.dropna()
     extremes = {"cheapest": price.idxmin(), "dearest": price.idxmax()} if np.ptp(price.values) > 1e-6 else {}
     console.show(result, [(word, _label(net, "bus", bus)) for word, bus in extremes.items()])
-    return result.secure
+    return _passes(result.secure, result, args, console)
 
 
 def zones(net: pandapowerNet, args: Namespace, console: Console) -> bool:
@@ -139,7 +165,15 @@ def series(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     )
     if len(failed) and (steps.status[~steps.secure] == "not converged").all():
         raise ConvergenceError(f"{counted(len(failed), 'step')} did not converge; the others are secure")
-    return result.secure
+    return _passes(result.secure, result, args, console)
+
+
+def _passes(secure: bool, result: Summary, args: Namespace, console: Console) -> bool:
+    """Whether the final result is secure and, with ``--strict``, has no reservations."""
+    if secure and args.strict and result.reservations:
+        console.error(f"--strict does not accept a result with reservations ({', '.join(result.reservations)})")
+        return False
+    return secure
 
 
 def _refuse(args: Namespace, names: str, reason: str) -> None:

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from typing import Any, TextIO
 
 from pp_congestion.errors import CongestionWarning
+from pp_congestion.study.fixes import change_prose, has_fix
 from pp_congestion.study.summary import Lines, Summary
 
 _SWITCHES = {
@@ -32,7 +33,7 @@ _ADVICE = re.compile(
 
 
 def reword(text: str, flags: Collection[str]) -> str:
-    """Name the flags in advice that was written for Python, where the command has them.
+    """Name the flags in advice that was written for Python, where the command has them. Code to paste stays.
 
     >>> reword("Pass overload_price, or try method='tracing'.", ["--overload-price", "--method"])
     'Pass --overload-price, or try --method tracing.'
@@ -52,7 +53,7 @@ def reword(text: str, flags: Collection[str]) -> str:
             return flag
         return flag + " " + re.sub(r"^'([\w/-]+)'$", r"\1", value)
 
-    return _ADVICE.sub(replace, text)
+    return change_prose(text, lambda prose: _ADVICE.sub(replace, prose))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -70,9 +71,12 @@ class Console:
         self._flags = flags
         self._said: set[str] = set()
         self.progress = sys.stderr.isatty()
+        self.offered_fix = False
+        """Whether Python to paste has been printed."""
 
     def reword(self, text: str) -> str:
         """``reword`` for this command."""
+        self.offered_fix |= has_fix(text)
         return reword(text, self._flags)
 
     def say(self, text: str, stream: TextIO | None = None) -> None:
@@ -83,10 +87,12 @@ class Console:
         print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
 
     def show(self, summary: Summary, more: Lines | None = None) -> None:
-        """Print a summary with further lines, and with those of its notes that are new."""
+        """Print a summary with further lines, and with those of its reservations and notes that are new."""
         notes = [("note", note) for note in summary.notes if note not in self._said]
-        self._said.update(summary.notes)
-        figures = [(label, self.reword(text)) for label, text in summary.lines()]
+        lines = summary.lines()
+        reserved = {text for label, text in lines if label in summary.reservations}
+        figures = [(label, self.reword(text)) for label, text in lines if text not in reserved & self._said]
+        self._said.update(summary.notes, reserved)
         figures += (more or []) + [(label, self.reword(text)) for label, text in notes]
         self.say(f"\n{summary.title}{_Block(figures=figures)!r}")
 

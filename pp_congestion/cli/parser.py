@@ -12,12 +12,20 @@ from pp_congestion.zones.find import THRESHOLDS
 _EXIT_CODES = """
 exit codes:
   0  secure: pandapower's power flow shows no overload in the result
-  1  overloaded, or infeasible
+  1  overloaded, or infeasible; with --strict also a reservation
   2  bad input
   3  a power flow or a solver did not converge
   4  out of memory, or a fault of this program
 """
+_CHECK_EXIT_CODES = """
+exit codes:
+  0  the grid was checked
+  1  with --strict: there are findings
+  2  a flag is wrong, or a file cannot be read
+  4  out of memory, or a fault of this program
+"""
 _EXAMPLES = {
+    "check": ("case2869pegase", "grid.json --bids bids.xlsx --strict --out findings.xlsx"),
     "study": (
         "case3120sp",
         "grid.json --bids bids.xlsx --out report.html",
@@ -51,6 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
+    _check(_command(commands, "check", "list what in the grid's data makes answers doubtful, with fixes"))
     _study(_command(commands, "study", "find overloads, redispatch at least cost and allocate the cost"))
     _market(_command(commands, "market", "clear a market with nodal, uniform or zonal prices"))
     _zones(_command(commands, "zones", "divide the buses into price zones"))
@@ -63,10 +72,10 @@ def flags_of(args: argparse.Namespace) -> set[str]:
     return set(re.findall(r"--[\w-]+", args.help_text()))
 
 
-def _style(examples: list[str]) -> dict[str, Any]:
+def _style(examples: list[str], exit_codes: str = _EXIT_CODES) -> dict[str, Any]:
     lines = "".join(f"  pp-congestion {example}\n" for example in examples)
     return {
-        "epilog": f"examples:\n{lines}{_EXIT_CODES}",
+        "epilog": f"examples:\n{lines}{exit_codes}",
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,
     }
@@ -79,7 +88,9 @@ def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
         description=f"{purpose[0].upper()}{purpose[1:]}.",
         usage="%(prog)s GRID [options]",
         prog=f"pp-congestion {name}",
-        **_style([f"{name} {example}" for example in _EXAMPLES[name]]),
+        **_style(
+            [f"{name} {example}" for example in _EXAMPLES[name]], _CHECK_EXIT_CODES if name == "check" else _EXIT_CODES
+        ),
     )
     parser.set_defaults(help_text=parser.format_help)
     add = parser.add_argument
@@ -128,17 +139,25 @@ def _limits(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
+def _bids(group: Any) -> None:
+    group.add_argument(
+        "--bids",
+        metavar="FILE",
+        help="CSV or xlsx with et, element, direction, price and p_mw; replaces the grid's bids",
+    )
+
+
+def _strict(parser: argparse.ArgumentParser, when: str = "the final result has reservations, though secure") -> None:
+    parser.add_argument("--strict", action="store_true", help=f"exit with 1 if {when}")
+
+
 def _redispatch(parser: argparse.ArgumentParser) -> Any:
     _limits(parser).add_argument(
         "--ac", dest="flow", action="store_const", const="ac", help="judge by runpp, not by rundcpp"
     )
     group = parser.add_argument_group("redispatch")
+    _bids(group)
     add = group.add_argument
-    add(
-        "--bids",
-        metavar="FILE",
-        help="CSV or xlsx with et, element, direction, price and p_mw; replaces the grid's bids",
-    )
     add("--shed-price", type=float, metavar="PRICE", help="allow load shedding, at this price per MWh")
     add(
         "--sensitivity",
@@ -178,7 +197,14 @@ def _tables(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
+def _check(parser: argparse.ArgumentParser) -> None:
+    _strict(parser, "there are findings")
+    _bids(parser)
+    _tables(parser)
+
+
 def _study(parser: argparse.ArgumentParser) -> None:
+    _strict(parser)
     parser.add_argument("--find-only", action="store_true", help="stop after finding the overloads")
     _redispatch(parser)
     _allocation(parser)
@@ -194,6 +220,7 @@ def _pricing(parser: argparse.ArgumentParser, purpose: str) -> Any:
 
 
 def _market(parser: argparse.ArgumentParser) -> None:
+    _strict(parser)
     _limits(parser)
     add = _pricing(parser, "the design (default: nodal)").add_argument
     add("--losses", action="store_const", const=True, help="include losses in nodal prices")
@@ -220,6 +247,7 @@ def _zones(parser: argparse.ArgumentParser) -> None:
 
 
 def _series(parser: argparse.ArgumentParser) -> None:
+    _strict(parser)
     add = parser.add_argument_group("period").add_argument
     add(
         "--profiles",

@@ -70,6 +70,8 @@ def _run(args: argparse.Namespace, console: Console) -> int:
             (OVERLOADED, "infeasible") if isinstance(error, InfeasibleError) else (NOT_CONVERGED, "not converged")
         )
         title = f"{os.path.basename(args.grid)}: {reason}, so the results are incomplete"
+    if console.offered_fix:
+        console.say(commands.how_to_fix(args))
     if args.out is not None:
         _write(net, args, console, title, inputs)
     return code

@@ -11,6 +11,7 @@ import pandas as pd
 from pp_congestion._version import __version__
 from pp_congestion.errors import StaleResultError, shorten
 from pp_congestion.grid.model import table_of
+from pp_congestion.study.fixes import change_prose
 from pp_congestion.study.records import Record, records, stale_reason
 from pp_congestion.study.summary import counted
 
@@ -21,6 +22,7 @@ CONVENTIONS = (
     "Flow is positive into the from or hv end. A unit's change is that of its own p_mw, so shed load is negative.",
     "Prices are per MWh and costs per hour, unless a line says otherwise, in the currency of the inputs.",
 )
+NOT_ASSESSED = "Reservations were not assessed, as an earlier release saved this result. Run the study again for them."
 _INDEXES = {"res_stochastic_resource": "resource", "res_stochastic_scenario": "scenario"}
 _NAMED_BY = {"bus": "bus", "load": "load", "transaction": "transaction", "resource": "demand_response"}
 """The last word of a column that holds indices, and the table that has their names."""
@@ -81,7 +83,7 @@ def collect(net: pp.pandapowerNet, title: str | None) -> Report:
     if not current:
         raise StaleResultError(f"the net's results are out of date: {[*reasons.values()][-1]}. Run the study again.")
     stale = [study for study in known if reasons[study]]
-    last = [study for study, record in known.items() if record.parent is None][-1:]
+    last = [study for study, record in known.items() if record.parent is None and study != "check"][-1:]
     shared_fit = not set(last) & set(stale)
     grid_name = net.get("name") if isinstance(net.get("name"), str) else ""
     return Report(
@@ -95,14 +97,26 @@ def collect(net: pp.pandapowerNet, title: str | None) -> Report:
 
 
 def _with_named_text(net: pp.pandapowerNet, record: Record) -> Record:
-    """The record with ``line 3 (its name)`` wherever its lines and notes say ``line 3``."""
+    """The record with ``line 3 (its name)`` wherever its lines, notes and reservations say ``line 3``."""
 
     def add_name(match: re.Match[str]) -> str:
         name = net[table_of(match[1])].get("name", {}).get(int(match[2]))
         return match[0] if pd.isna(name) or name == "" else f"{match[0]} ({name})"
 
-    lines = [[label, _MENTION.sub(add_name, text)] for label, text in record.lines]
-    return replace(record, lines=lines, notes=[_MENTION.sub(add_name, note) for note in record.notes])
+    def named(text: str) -> str:
+        return change_prose(text, lambda prose: _MENTION.sub(add_name, prose))
+
+    return replace(
+        record,
+        lines=[[label, named(text)] for label, text in record.lines],
+        notes=[named(note) for note in record.notes],
+        reservations=record.reservations and {kind: named(text) for kind, text in record.reservations.items()},
+    )
+
+
+def is_unassessed(record: Record) -> bool:
+    """Whether the record has a verdict from before reservations were assessed."""
+    return record.secure is not None and record.reservations is None
 
 
 def with_names(net: pp.pandapowerNet, table: pd.DataFrame) -> pd.DataFrame:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_congestion.reports.content import CONVENTIONS, Report, assumptions
+from pp_congestion.reports.content import CONVENTIONS, NOT_ASSESSED, Report, assumptions, is_unassessed
 from pp_congestion.reports.views import VIEWS, Picture, View, figures
+from pp_congestion.study.fixes import as_html
 from pp_congestion.study.records import Record
 from pp_congestion.study.summary import counted
 
@@ -33,7 +34,10 @@ a { color: #0072b2 } nav a { margin-right: 16px; display: inline-block }
 .small { color: #595959; font-size: 13px; font-weight: normal }
 .box { border-left: 6px solid; padding: 8px 14px; margin: 8px 0 }
 .secure { border-color: #0072b2; background: #e8f3fa } .insecure { border-color: #d55e00; background: #fdeee3 }
-.warnings { border-color: #e69f00; background: #fff8e6 } .warnings ul { margin: 4px 0; padding-left: 20px }
+.reserved { border-color: #e69f00; border-left-style: double; background: #fff8e6 }
+.warnings { border-color: #8c8c8c; background: #f4f4f4 } .box ul { margin: 4px 0; padding-left: 20px }
+code { display: block; margin: 3px 0; padding: 3px 6px; font-size: 12px; background: #ececec; user-select: all;
+  overflow-wrap: anywhere; white-space: pre-wrap }
 table { border-collapse: collapse } th, td { padding: 3px 14px 3px 0; text-align: left; vertical-align: top }
 .facts th { color: #595959; font-weight: normal; min-width: 130px } .facts td { overflow-wrap: anywhere }
 .data { overflow-x: auto } .data table { font-size: 13px; font-variant-numeric: tabular-nums }
@@ -62,7 +66,7 @@ def render(report: Report) -> bytes:
     links = [(study, record.title) for study, record in studies.items()] + [("assumptions", "Assumptions")]
     parts = [_HEAD, _SETTINGS, f"<title>{title}</title></head><body><h1>{title}</h1>"]
     parts.append(f'<p class="small">{escape(report.origin)}</p>')
-    parts += [_verdict(study, record) for study, record in studies.items() if record.secure is not None]
+    parts += filter(None, (_banner(study, record) for study, record in studies.items()))
     if report.warnings:
         parts.append(f'<div class="box warnings"><b>Warnings and notes</b>{_bullets(report.warnings)}</div>')
     parts += ["<nav><p>", *(f'<a href="#{escape(key)}">{escape(text)}</a>' for key, text in links), "</p></nav>"]
@@ -85,15 +89,26 @@ def is_report(path: Path) -> bool:
         return file.read(len(_HEAD)) == _HEAD.encode()
 
 
-def _verdict(study: str, record: Record) -> str:
+def _banner(study: str, record: Record) -> str:
+    """The box at the top of the page for a study with a verdict, reservations or findings."""
     lines = {line[0]: line[1] for line in record.lines}
+    if study == "check" and record.tables["res_check"]:
+        return f'<div class="box reserved"><b>{escape(record.title)}: {escape(lines["findings"])}</b></div>'
+    reservations = record.reservations or {}
+    if record.secure is None and not reservations:
+        return ""
     subject = {"congestion": "As scheduled", "redispatch": "After redispatch"}.get(study, record.title)
-    verdict = lines.get("verdict", "secure" if record.secure else "NOT secure")
+    verdict = {True: "secure", False: "NOT secure", None: "result"}[record.secure]
+    verdict += f" with reservations ({', '.join(reservations)})" if reservations else ""
+    verdict = lines.get("verdict", verdict)
     scope = "with the outages studied" if record.options.get("outages") else "intact grid only"
     detail = [f"{label.capitalize()}: {lines[label]}." for label in _HEADLINES if label in lines]
+    doubts = [f"{kind.replace('_', ' ').capitalize()}: {text}" for kind, text in reservations.items()]
+    doubts += [NOT_ASSESSED] if is_unassessed(record) else []
+    look = "insecure" if record.secure is False else "reserved" if doubts else "secure"
     return (
-        f'<div class="box {"secure" if record.secure else "insecure"}"><b>{escape(subject)}: {escape(verdict)}</b>'
-        f" ({scope})<br>{escape(' '.join(detail))}</div>"
+        f'<div class="box {look}"><b>{escape(subject)}: {escape(verdict)}</b>'
+        f" ({scope})<br>{escape(' '.join(detail))}{_bullets(doubts) if doubts else ''}</div>"
     )
 
 
@@ -105,11 +120,11 @@ def _image(picture: Picture) -> str:
 
 
 def _bullets(texts: Iterable[str]) -> str:
-    return "<ul>" + "".join(f"<li>{escape(text)}</li>" for text in texts) + "</ul>"
+    return "<ul>" + "".join(f"<li>{as_html(text)}</li>" for text in texts) + "</ul>"
 
 
 def _facts(lines: Iterable[Sequence[str]]) -> str:
-    rows = "".join(f"<tr><th>{escape(label)}</th><td>{escape(text)}</td></tr>" for label, text in lines)
+    rows = "".join(f"<tr><th>{escape(label)}</th><td>{as_html(text)}</td></tr>" for label, text in lines)
     return f'<table class="facts">{rows}</table>'
 
 
@@ -160,7 +175,8 @@ def _cells(table: pd.DataFrame) -> tuple[str, list[str]]:
         kind = ' class="n"' if values.dtype.kind in "fiu" else ""
         header.append(f"<th{kind}>{escape(_label(str(label)))}</th>")
         decimals = _decimals(str(label), values)
-        columns.append([f"<td{kind}>{escape(_text(value, decimals))}</td>" for value in values])
+        as_cell = as_html if label == "message" else escape
+        columns.append([f"<td{kind}>{as_cell(_text(value, decimals))}</td>" for value in values])
     return f"<tr>{''.join(header)}</tr>", [f"<tr>{''.join(row)}</tr>" for row in zip(*columns, strict=True)]
 
 

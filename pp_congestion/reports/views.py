@@ -28,7 +28,7 @@ class View:
         table = table if self.rows is None else table[self.rows(table)]
         if self.order:
             table = table.sort_values(self.order, key=abs, ascending=False, kind="stable")
-        zero = [column for column in self.hidden_if_zero if not table[column].any()]
+        zero = [column for column in self.hidden_if_zero if column in table and not table[column].any()]
         return table.drop(columns=[*self.hidden, *zero], errors="ignore")
 
 
@@ -39,6 +39,11 @@ class Picture:
     description: str
     png: bytes
     width_px: int
+
+
+def _doubtful_steps(table: pd.DataFrame) -> pd.Series:
+    """Results of format version 1 have no ``unsupplied_mw``."""
+    return ~table.secure.astype(bool) | (table.get("unsupplied_mw", 0.0) > 0)
 
 
 _LEVEL = ("level_of_overloading_percent",)
@@ -92,7 +97,9 @@ VIEWS = {
     ),
     "res_series_allocation": View("Bills over the period", "cost"),
     "res_series_step": View(
-        "Steps that failed or are not secure", rows=lambda table: ~table.secure.astype(bool), hidden=("secure",)
+        "Steps that failed, are not secure or lose load",
+        rows=_doubtful_steps,
+        hidden_if_zero=("secure", "unsupplied_mw"),
     ),
     "res_outage": View(
         "Outages that split the grid or were not solved",

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_congestion.reports.content import CONVENTIONS, Report, assumptions
+from pp_congestion.reports.content import CONVENTIONS, NOT_ASSESSED, Report, assumptions, is_unassessed
 
 MAX_SHEET_ROWS = 1_048_575
 """What an Excel sheet holds below its header. A longer table continues on further sheets."""
@@ -57,6 +57,8 @@ def _write_summary(book: Any, report: Report) -> None:
     for record in report.studies.values():
         options = [(f"option {name}", text) for name, text in assumptions(record)]
         lines = [(label, text) for label, text in record.lines]
+        lines += [(kind, text) for kind, text in (record.reservations or {}).items() if kind not in dict(lines)]
+        lines += [("reservations", NOT_ASSESSED)] if is_unassessed(record) else []
         blocks.append((record.title, [*lines, *options, ("sheets", ", ".join(record.tables))]))
     blocks.append(("Conventions", [("", text) for text in CONVENTIONS]))
     row = 0
@@ -70,7 +72,7 @@ def _write_summary(book: Any, report: Report) -> None:
 
 def _write_table(sheet: Any, table: pd.DataFrame, header: Any) -> None:
     for column, label in enumerate(map(str, table.columns)):
-        sheet.set_column(column, column, 22 if label.endswith("name") else max(len(label) + 4, 12))
+        sheet.set_column(column, column, _width(label))
         _write_text(sheet, 0, column, label, header)
     sheet.freeze_panes(1, 0)
     if len(table):
@@ -84,6 +86,10 @@ def _write_table(sheet: Any, table: pd.DataFrame, header: Any) -> None:
                     sheet.write_number(row, column, value)
             elif value is not None and value is not pd.NA and value is not pd.NaT:
                 _write_text(sheet, row, column, str(value))
+
+
+def _width(label: str) -> int:
+    return 120 if label == "message" else 22 if label.endswith(("name", "kind")) else max(len(label) + 4, 12)
 
 
 def _write_text(sheet: Any, row: int, column: int, text: str, style: Any = None) -> None:

@@ -1,8 +1,10 @@
 """The command line, run as a user would: what it prints, what it writes, and its exit codes."""
 
 import copy
+import dataclasses
 import logging
 import os
+import re
 import subprocess
 import sys
 import warnings
@@ -18,7 +20,8 @@ from pandapower.timeseries import DFData
 
 import pp_congestion as pc
 from pp_congestion.cli import commands, main
-from pp_congestion.cli.console import reword
+from pp_congestion.cli.console import Console, reword
+from pp_congestion.study.summary import Summary
 from tests.helpers import case, two_buses
 
 BIDS = "et;element;direction;price;p_mw\ngen;0;up;20,5;{mw}\next_grid;0;down;-5;\n"
@@ -306,3 +309,64 @@ def test_the_polish_grid(cli):
     done = cli("study case3120sp")
     assert done.code == 0
     assert "18 before, 0 after" in done.out
+
+
+def test_check_exits_with_1_only_for_findings_with_strict(cli):
+    plain = cli("check grid.json --out findings.xlsx")
+    assert (plain.code, plain.err) == (0, "")
+    assert "1 ext_grid, 1 gen without a bid or a cost curve" in plain.out
+    assert pd.read_excel("findings.xlsx", "res_check").kind.tolist() == ["no_price"] * 2
+    assert cli("check grid.json --strict").code == 1
+    clean = cli("check grid.json --bids bids.csv --strict")
+    assert (clean.code, clean.out.endswith("findings none")) == (0, True)
+
+
+def test_the_python_that_check_prints_mends_the_grid(cli, capsys):
+    net = two_buses()
+    pp.create_sgens(net, [1] * 30, 2.0, max_p_mw=1.0)
+    pp.to_json(net, "grid.json")
+    main(["check", "grid.json", "--bids", "bids.csv", "--decimal", ","])
+    *fixes, start, end = [
+        line for line in capsys.readouterr().out.splitlines() if re.match(r"rows|net|import|pp\.", line)
+    ]
+    assert len(fixes) == 1 and "net.res_check" in fixes[0]
+    exec("\n".join([start, *fixes, end]), {})
+    assert cli("check fixed.json --strict").code == 0
+
+
+def test_code_to_paste_is_not_reworded():
+    text = "Pass shed_price, or: `net.load.shed_price = net.res_check.shed_price; f(shed_price=3)`"
+    assert reword(text, ["--shed-price"]) == text.replace("Pass shed_price", "Pass --shed-price")
+
+
+@pytest.mark.parametrize(
+    ("line", "function", "counts"),
+    [
+        ("study grid.json --bids bids.csv", "run_redispatch", True),
+        ("study grid.json --bids bids.csv", "find_congestion", False),
+        ("market grid.json", "clear_market", True),
+        ("market grid.json --compare", "compare_markets", True),
+        ("series grid.json --bids bids.csv --profiles day.csv", "run_redispatch_series", True),
+    ],
+)
+def test_strict_fails_on_a_reservation_of_the_final_result(cli, monkeypatch, line, function, counts):
+    def reserved(*args, **options):
+        return dataclasses.replace(getattr(pc, function)(*args, **options), reservations={"unrated": "A line."})
+
+    Path("day.csv").write_text("step,load.0.p_mw\n0,80\n1,90\n")
+    monkeypatch.setattr(commands, function, reserved)
+    assert cli(line).code == 0
+    strict = cli(f"{line} --strict")
+    assert (strict.code, "reservations (unrated)" in strict.err) == (int(counts), counts)
+
+
+def test_a_reservation_is_printed_once(capsys):
+    class Reserved(Summary):
+        def lines(self):
+            return [("verdict", f"with {', '.join(self.reservations)}"), *self.reservations.items()]
+
+    console = Console([])
+    console.show(Reserved(reservations={"unrated": "Line 0.", "voltage": "Bus 1."}))
+    console.show(Reserved(reservations={"unrated": "Line 0.", "voltage": "Bus 2."}))
+    out = capsys.readouterr().out
+    assert [out.count(text) for text in ("with unrated, voltage", "Line 0.", "Bus 1.", "Bus 2.")] == [2, 1, 1, 1]

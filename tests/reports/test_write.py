@@ -1,6 +1,8 @@
 """Reports say what the results say, keep users' text as text, and destroy nothing."""
 
 import copy
+import dataclasses
+import json
 import os
 import re
 import shutil
@@ -18,8 +20,8 @@ import pp_congestion as pc
 from pp_congestion.reports import page as report_html
 from pp_congestion.reports import workbook as report_xlsx
 from pp_congestion.reports.write import check_report_path, write_report
-from pp_congestion.study.records import records
-from tests.helpers import applied, assert_untouched, case, excess_percent
+from pp_congestion.study.records import records, store
+from tests.helpers import applied, assert_untouched, case, excess_percent, two_buses
 from tests.traps import TRAPS, trap_net
 
 SCRIPT = "<script>document.title='run'</script><img src=x>"
@@ -299,3 +301,62 @@ def test_a_failed_write_leaves_the_earlier_file(failure, raised, tmp_path, monke
 def test_inputs_must_be_paths(inputs, tmp_path):
     with pytest.raises(pc.InputError, match="path"):
         pc.write_report(case("zhao14"), tmp_path / "report.html", inputs=inputs)
+
+
+def banners(net, tmp_path):
+    """The look and the text of each box of a study."""
+    write_report(net, tmp_path / "report.html")
+    boxes = re.findall(r'<div class="box (\w+)">(.*?)</div>', (tmp_path / "report.html").read_text("utf-8"), re.DOTALL)
+    return [(look, Page(text).text) for look, text in boxes if look != "warnings"]
+
+
+@pytest.mark.parametrize(
+    ("limit_mw", "study", "reservations", "look"),
+    [
+        (200, pc.find_congestion, {}, "secure"),
+        (200, pc.find_congestion, {"out_of_range": "See gen 0."}, "reserved"),
+        (60, pc.find_congestion, {"out_of_range": "See gen 0."}, "insecure"),
+        (200, pc.compare_markets, {"out_of_range": "See gen 0."}, "reserved"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*no cost curves")
+def test_the_banner_lists_reservations(tmp_path, no_plots, limit_mw, study, reservations, look):
+    net = two_buses(limit_mw)
+    net.gen["name"] = SCRIPT
+    summary = dataclasses.replace(study(net), reservations=reservations)
+    store(net, next(iter(records(net))), summary, {})
+    ((shown, text),) = banners(net, tmp_path)
+    assert shown == look
+    assert (f"Out of range: See gen 0 ({SCRIPT})." in text) == bool(reservations)
+
+
+def test_a_result_without_assessed_reservations_says_so(tmp_path, no_plots):
+    pc.find_congestion(net := two_buses(200))
+    record = json.loads(net.res_study.record[0])
+    del record["reservations"]
+    net.res_study.loc[0, "record"] = json.dumps(record)
+    ((look, text),) = banners(net, tmp_path)
+    assert look == "reserved" and "were not assessed" in text
+    write_report(net, tmp_path / "report.xlsx")
+    assert "were not assessed" in pd.read_excel(tmp_path / "report.xlsx").to_csv()
+
+
+def test_findings_head_the_page_and_their_fixes_are_code(tmp_path, no_plots):
+    net = two_buses()
+    pp.create_load(net, pp.create_bus(net, 110.0), 7.0)
+    with pytest.warns(pc.CongestionWarning):
+        pc.find_congestion(net)
+    net.load.loc[1, "p_mw"] = 8.0
+    check = pc.check_net(net)
+    with pytest.warns(pc.CongestionWarning, match="out of date"):
+        assert banners(net, tmp_path) == [("reserved", f"Check of the data: {check.lines()[0][1]}")]
+    page = Page(tmp_path / "report.html")
+    assert check.fixes["unsupplied"] in page.texts
+    assert "Unsupplied units" not in page.texts  # that table is the stale study's
+
+
+def test_steps_that_lose_load_are_shown():
+    steps = pd.DataFrame({"step": [0, 1, 2], "secure": [True, True, False], "unsupplied_mw": [0.0, 7.0, 0.0]})
+    view = report_html.VIEWS["res_series_step"]
+    assert view.select(steps).step.tolist() == [1, 2]
+    assert view.select(steps.drop(columns="unsupplied_mw")).step.tolist() == [2]

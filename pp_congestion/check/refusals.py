@@ -90,8 +90,9 @@ def _is_quantity(net: pandapowerNet, error: InputError) -> bool:
 
 
 def _finding(error: InputError, lead: str = "", template: str = "") -> Finding:
-    problem = str(error).partition(": ")[2] if error.table else str(error)
-    detail = _plain(f"{error.column}: {problem}" if error.column else problem)
+    detail = _plain(str(error))
+    if error.index:  # the rows are named one by one
+        detail = f"{error.column or ''} {detail.partition(': ')[2]}".strip()
     elements = np.array(list(dict.fromkeys(error.index)), dtype=np.int64)
     details = [detail] * max(len(elements), 1)
     return Finding("refused", error.table or "net", elements, details, lead, template, marker=f"({detail}"[:50])

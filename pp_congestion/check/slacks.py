@@ -9,6 +9,7 @@ import numpy as np
 from pp_congestion.check.finding import Finding, by_type
 from pp_congestion.check.schedule import TOLERANCE_MW, against_range
 from pp_congestion.errors import CongestionError
+from pp_congestion.grid.columns import numbers
 from pp_congestion.grid.imbalance import LARGE_SHARE, Imbalance, large_imbalances
 from pp_congestion.market.run import apply_market, clear_market
 from pp_congestion.study.context import Study
@@ -56,8 +57,10 @@ def _balancing_fix(study: Study, imbalance: Imbalance) -> tuple[str, str]:
     only_here = (study.grid.island[units.node[loads]] == imbalance.island).all()
     if only_here and abs(gap_mw) <= LARGE_SHARE * load_mw:
         factor = 1 + math.copysign(math.ceil(abs(gap_mw) / load_mw * 1e4), gap_mw) / 1e4
+        # As a total, so that pasting it twice does no harm.
+        code = f'net.load["p_mw"] *= {factor * np.nansum(numbers(study.net, "load", "p_mw")):.7g} / net.load.p_mw.sum()'
         lead = "A schedule from an AC case covers losses, which DC lacks. " if gap_mw > 0 else ""
-        return f"{lead}To spread the gap over the loads, for DC studies", f'net.load["p_mw"] *= {factor:.4f}'
+        return f"{lead}To change all loads by {factor - 1:+.2%}, for DC studies", code
     if _market_balances(study):
         return "To replace the schedule by the cheapest one that balances", _MARKET
     return "Correct the schedule; or if that exchange is meant, to state it", _stating(study, imbalance)

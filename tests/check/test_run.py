@@ -62,7 +62,7 @@ FAULTS = [
     ("net.ext_grid['max_p_mw'] = 95.0", "slack_range ext_grid 0", "100.00 MW, max_p_mw 95.00"),
     ("net.ext_grid['max_p_mw'] = 50.0", "imbalance ext_grid 0", "clear_market"),
     ("net.ext_grid['max_p_mw'] = 50.0; net.gen['controllable'] = False", "imbalance ext_grid 0", "is meant"),
-    ("net.ext_grid['min_p_mw'] = 25.0; net.gen['p_mw'] = 80.0", "imbalance ext_grid 0", "*= 1.05"),
+    ("net.ext_grid['min_p_mw'] = 25.0; net.gen['p_mw'] = 80.0", "imbalance ext_grid 0", "*= 105"),
     ("net.gen['vm_pu'] = 1.12", "voltage_set_point gen 0", "1.12, band 0.9 to 1.1"),
     ("net.gen['max_p_mw'] = np.nan", "unbounded gen 0", "without limit"),
     (BIDS, "frozen gen 0", "create_bids"),

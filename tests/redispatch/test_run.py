@@ -230,7 +230,9 @@ def test_the_polish_grid():
     summary = pc.run_redispatch(net)
     assert summary.secure and summary.confirmed and excess_percent(applied(net)).max() < 1e-6
     free = net.poly_cost.query("cp1_eur_per_mw == 0 and cp2_eur_per_mw2 == 0")
-    assert f"is 0 for {sum(net[row.et].in_service[row.element] for row in free.itertuples())} units" in summary.notes[0]
+    units = [net[row.et].loc[row.element] for row in free.itertuples()]
+    movers = [unit for unit in units if unit.in_service and not unit.min_p_mw == unit.p_mw == unit.max_p_mw]
+    assert f"is 0 for {len(movers)} units" in " ".join(summary.notes)
     assert pc.allocate_cost(net).cost == pytest.approx(summary.cost) == net.res_allocation.cost.sum()
     assert pc.run_redispatch(net, sensitivity="zbus", zbus_shunts=False).sensitivity == "zbus"
     assert excess_percent(applied(net)).max() < 1e-4

@@ -86,7 +86,7 @@ def _rate(table: str, branches: Branches, flow_mw: Floats) -> tuple[str, str]:
     """Only the user knows the rating. The example lies above the flows, so that pasting it invents no overload."""
     if table == "switch" and not branches.by_p.any():
         return "With your kA in place of 4.0", 'net.switch.loc[ROWS, "in_ka"] = 4.0'
-    highest = max(float(flow_mw.max()), 1.0)
+    highest = float(flow_mw.max()) if flow_mw.max() > 1e-3 else 99.0  # idle branches give no hint of their size
     step = 10 ** math.floor(math.log10(highest))
     example = float((highest // step + 1) * step)
     return f"With your MW in place of {example}", f'net.{table}.loc[ROWS, "max_p_mw"] = {example}'

@@ -93,7 +93,9 @@ def _banner(study: str, record: Record) -> str:
     """The box at the top of the page for a study with a verdict, reservations or findings."""
     lines = {line[0]: line[1] for line in record.lines}
     if study == "check" and record.tables["res_check"]:
-        return f'<div class="box reserved"><b>{escape(record.title)}: {escape(lines["findings"])}</b></div>'
+        kinds = ", ".join(label.replace("_", " ") for label in lines if label not in ("findings", ""))
+        heading = f"{record.title}: {counted(record.tables['res_check'], 'finding')}"
+        return f'<div class="box reserved"><b>{escape(heading)}</b> ({escape(kinds)})</div>'
     reservations = record.reservations or {}
     if record.secure is None and not reservations:
         return ""

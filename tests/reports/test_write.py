@@ -101,7 +101,7 @@ def test_the_page_in_a_browser(page_path, tmp_path):
         const page = this.contentDocument, images = [...page.images];
         document.body.textContent = [
             page.title, page.scripts.length, images.filter(image => image.naturalWidth > 500).length,
-            page.documentElement.scrollWidth <= 420, getComputedStyle(page.querySelector('.secure')).borderLeftWidth,
+            page.documentElement.scrollWidth <= 420, getComputedStyle(page.querySelector('.box')).borderLeftWidth,
         ].join(' | ')"></iframe>"""
     )
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
@@ -349,7 +349,7 @@ def test_findings_head_the_page_and_their_fixes_are_code(tmp_path, no_plots):
     net.load.loc[1, "p_mw"] = 8.0
     check = pc.check_net(net)
     with pytest.warns(pc.CongestionWarning, match="out of date"):
-        assert banners(net, tmp_path) == [("reserved", f"Check of the data: {check.lines()[0][1]}")]
+        assert banners(net, tmp_path) == [("reserved", "Check of the data: 4 findings | (unsupplied, no price)")]
     page = Page(tmp_path / "report.html")
     assert check.fixes["unsupplied"] in page.texts
     assert "Unsupplied units" not in page.texts  # that table is the stale study's

@@ -71,7 +71,7 @@ def find_congestion(
     check = check_schedule(study, flow, max_ac_outages)
     if flow == "dc":
         check.confirm(study.model.flow_mw)
-    table = check.table(check.overloads(all_pairs=all_pairs))
+    table = check.table(check.overloads(all_pairs=all_pairs, relative=True))
     loading = check.intact.loading_percent[np.isfinite(study.grid.branches.limit_mw)]
     summary = CongestionSummary(
         n_overloads=len(table),

@@ -1,18 +1,20 @@
 """Each payer's share of each overload."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pp_congestion.allocation.tracing import trace
-from pp_congestion.arrays import Floats, matrix
+from pp_congestion.arrays import Bools, Floats, Ints, sum_by
 from pp_congestion.errors import InputError, check_choice, check_number
 from pp_congestion.grid.select import Slack, per_island, slack_weights
 from pp_congestion.optimize.limits import Sides
 from pp_congestion.sensitivity.dc import Factors, rereference
 from pp_congestion.sensitivity.outages import mixed_rows
+from pp_congestion.sensitivity.state import GridState
 from pp_congestion.sensitivity.tables import zbus_factors
 from pp_congestion.study.context import Study
 
@@ -84,7 +86,7 @@ class Allocator:
         pro_rata = np.zeros((*injection_mw.shape[:-1], len(self.payers)))
         inflation, flipped = np.ones(len(causes)), np.zeros(len(causes), bool)
         for sign, members, part in self._sides:
-            size_mw = np.maximum(sign * injection_mw * members, 0.0)[..., self.payers]
+            size_mw = self._size_mw(injection_mw, sign, members)
             whole_mw = size_mw.sum(axis=-1, keepdims=True)
             if not (whole_mw > 0).all():
                 who = "no load draws power; pass generator_share=1" if sign < 0 else "no generator gives power"
@@ -95,7 +97,7 @@ class Allocator:
                 share += part * by_size
                 contribution[:] = np.nan
                 continue
-            caused_mw = self._per_mw(causes, flow_mw, injection_mw, sign) * size_mw
+            caused_mw = self._caused_mw(causes, flow_mw, injection_mw, sign, members)
             counted_mw = np.maximum(caused_mw, 0.0) if self.rule.counterflows == "ignore" else caused_mw
             total_mw = counted_mw.sum(axis=1, keepdims=True)
             defined = np.abs(total_mw) > 1e-9 * whole_mw
@@ -106,47 +108,71 @@ class Allocator:
             flipped |= (defined & (total_mw < 0))[:, 0]
         return Shares(share, contribution, pro_rata, inflation, flipped)
 
-    def _per_mw(self, causes: Sides, flow_mw: Floats, injection_mw: Floats, sign: float) -> Floats:
-        """The flow towards each overload per MW that each payer draws (sign -1) or gives (+1)."""
-        # Loads are taken to be served by all generation in proportion, and generators to serve all load.
-        serving_mw = np.maximum(-sign * injection_mw, 0.0)
-        if self.rule.method != "ptdf" and injection_mw.ndim > 1:
-            points = enumerate(zip(flow_mw, injection_mw, strict=True))
-            return np.vstack([self._per_mw(causes[[k]], *point, sign) for k, point in points])
-        if self.rule.method == "tracing":
-            return self._traced(causes, flow_mw, injection_mw, sign)
-        rows = self._by_ptdf(causes, serving_mw) if self.rule.method == "ptdf" else self._by_zbus(causes, serving_mw)
-        return sign * np.sign(causes.side)[:, None] * rows
+    def _size_mw(self, injection_mw: Floats, sign: float, members: Bools) -> Floats:
+        """What each payer of one side draws (sign -1) or gives (+1)."""
+        return np.maximum(sign * injection_mw * members, 0.0)[..., self.payers]
 
-    def _by_ptdf(self, causes: Sides, serving_mw: Floats) -> Floats:
-        grid, node = self.study.grid, self.study.grid.units.node
-        keys, first, position = np.unique(causes.keys, return_index=True, return_inverse=True)
-        new = causes[first[~np.isin(keys, list(self._ptdf))]]
-        if len(new):  # the rows are kept, for callers that share the same causes again and again
+    def _caused_mw(self, causes: Sides, flow_mw: Floats, injection_mw: Floats, sign: float, members: Bools) -> Floats:
+        """The flow towards each overload that each payer causes, with the MW that it has in that overload's state."""
+        caused_mw = np.zeros((len(causes), len(self.payers)))
+        if self.rule.method == "ptdf":
+            self._keep_rows(causes)
+        for state, own in self._by_state(causes, injection_mw.ndim > 1):
+            points = own if self.rule.method == "ptdf" else own[0]
+            point = (flow_mw[points], injection_mw[points]) if injection_mw.ndim > 1 else (flow_mw, injection_mw)
+            after_mw = state.injections(*point)
+            if self.rule.method == "tracing":
+                per_mw = self._traced(causes[own], state.flows(*point), after_mw, sign)
+            else:
+                # Loads are taken to be served by all generation in proportion, and generators to serve all load.
+                by_factors = self._by_ptdf if self.rule.method == "ptdf" else self._by_zbus
+                rows = by_factors(causes[own], state, np.maximum(-sign * after_mw, 0.0))
+                per_mw = sign * np.sign(causes.side[own])[:, None] * rows
+            caused_mw[own] = per_mw * self._size_mw(after_mw, sign, members)
+        return caused_mw
+
+    def _by_state(self, causes: Sides, own_points: bool) -> Iterator[tuple[GridState, Ints]]:
+        """The causes that can be shared together, with their state.
+
+        For the factors, a state in which the units give what they give in the intact grid counts as that one.
+        """
+        outages, position = np.unique(causes.outage, return_inverse=True)
+        if self.rule.method != "tracing":
+            outages[[self.study.state(outage).keeps_injections for outage in outages.tolist()]] = -1
+        for outage in np.unique(outages).tolist():
+            own = np.flatnonzero(outages[position] == outage)
+            for part in own[:, None] if own_points and self.rule.method != "ptdf" else [own]:
+                yield self.study.state(outage), part
+
+    def _keep_rows(self, causes: Sides) -> None:
+        """The PTDF rows are kept, for callers that share the same causes again and again."""
+        keys, first = np.unique(causes.keys, return_index=True)
+        if len(new := causes[first[~np.isin(keys, list(self._ptdf))]]):
             self._ptdf.update(zip(new.keys.tolist(), self._rows(new, self.study.model), strict=True))
-        rows = rereference(grid, np.array([self._ptdf[key] for key in keys.tolist()]), self._slack)[:, node][position]
+
+    def _by_ptdf(self, causes: Sides, state: GridState, serving_mw: Floats) -> Floats:
+        node, island = state.grid.units.node, state.island
+        keys, position = np.unique(causes.keys, return_inverse=True)
+        rows = rereference(island, np.array([self._ptdf[key] for key in keys.tolist()]), self._slack)[:, node][position]
         if self._slack is not None:
             return rows[:, self.payers]
-        in_island = matrix(1.0, np.arange(len(node)), grid.island[node], (len(node), grid.n_islands))
-        served_mw = serving_mw @ in_island
-        reference = (rows * serving_mw) @ in_island / np.where(served_mw > 0, served_mw, 1.0)
-        return rows[:, self.payers] - reference[:, grid.island[node[self.payers]]]
+        served_mw = sum_by(island[node], serving_mw, island.max() + 1)
+        reference = sum_by(island[node], rows * serving_mw, island.max() + 1) / np.where(served_mw > 0, served_mw, 1.0)
+        return rows[:, self.payers] - reference[:, island[node[self.payers]]]
 
-    def _by_zbus(self, causes: Sides, serving_mw: Floats) -> Floats:
+    def _by_zbus(self, causes: Sides, state: GridState, serving_mw: Floats) -> Floats:
         study, grid, rule = self.study, self.study.grid, self.rule
-        reference = per_island(grid, grid.at_nodes(serving_mw)) if self._slack is None else self._slack
-        factors = zbus_factors(study.net, study.model, rule.zbus_voltages, rule.zbus_shunts, reference)
-        return self._rows(causes, factors)[:, grid.units.node[self.payers]]
+        weights = grid.at_nodes(serving_mw) if self._slack is None else self._slack
+        factors = zbus_factors(study.net, study.model, rule.zbus_voltages, rule.zbus_shunts, per_island(grid, weights))
+        rows = self._rows(causes, factors)
+        if state.island is not grid.island:  # each part is served from within
+            rows = rereference(state.island, rows, weights)
+        return rows[:, grid.units.node[self.payers]]
 
     def _traced(self, causes: Sides, flow_mw: Floats, injection_mw: Floats, sign: float) -> Floats:
-        grid, screen = self.study.grid, self.study.screen
+        grid = self.study.grid
         own_mw = grid.at_nodes(np.maximum(sign * injection_mw, 0.0))
-        rows = np.zeros((len(causes), len(self.payers)))
-        for outage in np.unique(causes.outage).tolist():
-            flows = flow_mw if outage < 0 else screen.flows_after(outage, flow_mw, injection_mw)
-            own = causes.outage == outage
-            rows[own] = trace(grid, -sign * flows, own_mw, causes.branch[own])[:, grid.units.node[self.payers]]
-        return rows
+        return trace(grid, -sign * flow_mw, own_mw, causes.branch)[:, grid.units.node[self.payers]]
 
     def _rows(self, causes: Sides, factors: Factors) -> Floats:
         return mixed_rows(self.study.screen.mix(causes).branches, factors.rows)

@@ -18,7 +18,8 @@ def trace(grid: Grid, flow_mw: Floats, drawn_mw: Floats, branches: Ints) -> Floa
     With the flows negated and generation as ``drawn_mw``, it traces to the sources instead. It solves one
     sparse system and needs no order of the nodes, so flows may circulate.
     """
-    br, n, size = grid.branches, grid.n_nodes, np.abs(flow_mw)
+    br, n, size = grid.branches, grid.n_nodes, np.abs(flow_mw) * grid.branches.is_path
+    branches = br.host[branches]
     sending, receiving = np.where(flow_mw > 0, [br.from_node, br.to_node], [br.to_node, br.from_node])
     through = np.maximum(sum_by(sending, size, n) + drawn_mw, sum_by(receiving, size, n))
     per_mw = np.divide(1 - _LEAK, through, out=np.zeros(n), where=through > 1e-9)

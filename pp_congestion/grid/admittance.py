@@ -44,11 +44,11 @@ class AcState:
 
 def grid_admittances(grid: Grid, *, shunts: bool = True) -> Admittances:
     """The admittances of the grid, with or without line charging, magnetising and bus shunts."""
-    bus, branch = grid.internal["bus"].copy(), grid.internal["branch"].copy()
+    bus, branch = grid.internal["bus"].copy(), grid.internal["branch"][grid.branches.host]
     if not shunts:
         bus[:, [GS, BS]] = 0
         branch[:, _CHARGING] = 0
-    return _admittances(bus, branch, grid.internal["baseMVA"], np.ones(len(branch), bool))
+    return _admittances(bus, branch, grid.internal["baseMVA"], np.ones(len(branch), bool), grid.branches.is_path)
 
 
 def ac_state(flow: PowerFlow) -> AcState:
@@ -56,7 +56,8 @@ def ac_state(flow: PowerFlow) -> AcState:
     ppc, grid = flow.net._ppc, flow.grid
     bus = ppc["bus"][ppc["bus"][:, BUS_TYPE] != NONE]
     rows = grid.branches.row
-    admittances = _admittances(bus, ppc["branch"][rows], ppc["baseMVA"], ppc["internal"]["branch_is"][rows])
+    live = ppc["internal"]["branch_is"][rows]
+    admittances = _admittances(bus, ppc["branch"][rows], ppc["baseMVA"], live, grid.branches.is_path)
     free_voltage = bus[:, BUS_TYPE] == PQ
     free_voltage[ppc["internal"].get("pq", [])] = True  # gens that have run into a reactive limit
     node = np.full(grid.n_nodes + 1, -1)
@@ -65,7 +66,7 @@ def ac_state(flow: PowerFlow) -> AcState:
     return AcState(admittances, voltage, bus[:, BUS_TYPE] == REF, free_voltage, node[:-1])
 
 
-def _admittances(bus: Any, branch: Any, base_mva: float, live: Bools) -> Admittances:
+def _admittances(bus: Any, branch: Any, base_mva: float, live: Bools, is_path: Bools) -> Admittances:
     n, rows = len(bus), np.flatnonzero(live)
     y_tt, y_ff, y_ft, y_tf = (base_mva * y for y in branch_vectors(branch[rows], len(rows)))
     end_nodes = np.where(live[:, None], branch[:, [F_BUS, T_BUS]].real, 0).astype(np.int64)
@@ -74,5 +75,5 @@ def _admittances(bus: Any, branch: Any, base_mva: float, live: Bools) -> Admitta
         matrix([y_ff, y_ft], rows, [f, t], (len(live), n)),
         matrix([y_tf, y_tt], rows, [f, t], (len(live), n)),
     )
-    y_bus = matrix([y_ff, y_ft, y_tf, y_tt], [f, f, t, t], [f, t, f, t], (n, n))
+    y_bus = matrix(np.array([y_ff, y_ft, y_tf, y_tt]) * is_path[rows], [f, f, t, t], [f, t, f, t], (n, n))
     return Admittances(y_bus + sparse.diags_array(bus[:, GS] + 1j * bus[:, BS], format="csr"), ends, end_nodes)

@@ -28,8 +28,8 @@ def build_grid(net: pandapowerNet, *, rated: bool = True) -> Grid:
     work = scratch_copy(net, results=False)
     ppci = _convert(work)
     bus, gen = ppci["bus"], ppci["gen"]
-    live = read_ratings(work, check=rated)[ppci["internal"]["branch_is"]]
-    branches = _branches(live, ppci)
+    ratings = read_ratings(work, check=rated)
+    branches = _branches(ratings[ppci["internal"]["branch_is"][ratings.row]], ppci)
     bus_node = bus_nodes(work, len(bus))
     units = read_units(net, bus_node)
     slack_nodes = np.flatnonzero(bus[:, BUS_TYPE] == REF)
@@ -76,7 +76,8 @@ def _convert(work: pandapowerNet) -> dict[str, Any]:
 
 
 def _branches(live: Ratings, ppci: dict[str, Any]) -> Branches:
-    branch = ppci["branch"].real
+    host = np.cumsum(ppci["internal"]["branch_is"])[live.row] - 1
+    branch = ppci["branch"].real[host]
     wrong = (branch[:, BR_X] == 0) | ~np.isfinite(branch[:, BR_X] + branch[:, SHIFT])
     if wrong.any():
         et = live.et[wrong][0]
@@ -86,6 +87,7 @@ def _branches(live: Ratings, ppci: dict[str, Any]) -> Branches:
     b_mw = calc_b_from_branch(branch, len(branch)) * ppci["baseMVA"]
     return Branches(
         **vars(live),
+        host=host,
         from_node=ends[:, 0].copy(),
         to_node=ends[:, 1].copy(),
         b_mw=b_mw,

@@ -52,7 +52,9 @@ class Ratings(Elements):
     """What pandapower's ``loading_percent`` of each branch is measured against."""
 
     row: Ints
-    """Position among all of pandapower's internal branches, dead ones included."""
+    """Position among all of pandapower's internal branches, dead ones included; for a breaker, its branch's."""
+    entry: Ints
+    """Position in what ``read_ratings`` returns."""
     end_mva: Floats
     """Rating of the from and the to end at 1 p.u., shape (branches, 2); inf where an end has none."""
     by_current: Bools
@@ -70,8 +72,14 @@ class Ratings(Elements):
 
 @dataclass(frozen=True)
 class Branches(Ratings):
-    """The live branches. Flow is positive into the from or hv end, and into a trafo3w's hv winding."""
+    """The live branches. Flow is positive into the from or hv end, and into a trafo3w's hv winding.
 
+    The *breakers* come last: the rated switches of lines and transformers. A breaker is no path of its own. It
+    repeats the nodes and the flow of its ``host``, and holds that flow against another rating.
+    """
+
+    host: Ints
+    """The position of a breaker's branch, and of every other branch its own."""
     from_node: Ints
     to_node: Ints
     b_mw: Floats
@@ -90,6 +98,11 @@ class Branches(Ratings):
     def limit_nminus1_mw(self) -> Floats:
         """The limit after an outage; inf if there is none."""
         return self.rating_mw * self.max_percent_nminus1 / 100
+
+    @cached_property
+    def is_path(self) -> Bools:
+        """All but the breakers."""
+        return self.host == np.arange(len(self))
 
     @cached_property
     def public(self) -> Ints:
@@ -168,12 +181,12 @@ class Grid:
 
     @cached_property
     def incidence(self) -> sparse.csr_array:
-        """Branches x nodes: +1 at the from node, -1 at the to node."""
-        br = self.branches
-        return matrix([[1.0], [-1.0]], np.arange(len(br)), [br.from_node, br.to_node], (len(br), self.n_nodes))
+        """Branches x nodes: +1 at the from node, -1 at the to node. The row of a breaker is empty."""
+        br, paths = self.branches, np.flatnonzero(self.branches.is_path)
+        return matrix([[1.0], [-1.0]], paths, [br.from_node[paths], br.to_node[paths]], (len(br), self.n_nodes))
 
     def at_nodes(self, unit_injection_mw: Floats) -> Floats:
-        """Add up one value for each unit at the nodes."""
+        """Add up one value for each unit (last axis) at the nodes."""
         return sum_by(self.units.node, unit_injection_mw, self.n_nodes)
 
     def nodes_of(self, buses: Any, named_by: str) -> Ints:

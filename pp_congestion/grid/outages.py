@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
-from scipy import sparse
 
-from pp_congestion.arrays import Bools, Floats, Ints, Texts, matrix, sum_by, texts
+from pp_congestion.arrays import Bools, Floats, Ints, Texts, sum_by, texts
 from pp_congestion.errors import InputError, check_choice
 from pp_congestion.grid.columns import is_element, numbers, require_elements
 from pp_congestion.grid.model import Elements, Grid, table_of
 from pp_congestion.grid.select import Element, as_list, windings
-from pp_congestion.grid.topology import bridges, cut_off
+from pp_congestion.grid.topology import NodeSets, bridges, cut_off
 
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
 UNIT_TABLES = ("gen", "sgen", "storage", "load", "dcline")
@@ -61,16 +60,18 @@ OutageOption = Outages | OutageList | None
 
 
 class Trip(NamedTuple):
-    """What an outage removes, where that is more than one whole branch of a grid that stays connected."""
+    """What an outage removes. ``GridState`` says what follows from that."""
 
-    members: tuple[Element, ...]
-    branches: Ints
-    share: Floats
+    members: tuple[Element, ...] = ()
+    branches: Ints = np.arange(0)
+    share: Floats = np.zeros(0)
     """The share of each branch's circuits that trips."""
-    units: Ints
-    cut_nodes: Ints
-    cut_part: Ints
-    """The connected part to which each node that is cut off belongs."""
+    units: Ints = np.arange(0)
+    """The units that trip; not those that are cut off."""
+    cut_nodes: Ints = np.arange(0)
+    """The nodes that lose every slack."""
+    cut_part: Ints = np.arange(0)
+    """The connected part to which each of them belongs."""
 
 
 @dataclass(frozen=True)
@@ -82,13 +83,34 @@ class OutageSet:
     branch: Ints
     """The one whole branch that each outage removes; -1 for those in ``trips``, and for inactive ones."""
     screened: Bools
-    splitting: Bools
     lost: Floats
-    """Buses, MW of load and MW of generation that each outage cuts off, shape (outages, 3)."""
+    """Buses, MW of load, MW of generation and units that each outage cuts off, shape (outages, 4)."""
+    cut: NodeSets | None = None
+    """The nodes that each outage cuts off; None without outages."""
     trips: dict[int, Trip] = field(default_factory=dict)
+    """The outages that remove more, or less, than one whole branch of a grid that stays connected."""
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @property
+    def splitting(self) -> Bools:
+        """Which outages cut buses off from every slack."""
+        return self.lost[:, 0] > 0
+
+    def lost_mw(self, grid: Grid, injection_mw: Floats) -> tuple[Floats, Floats]:
+        """The load and the generation that each outage cuts off, for each row of the units' injections."""
+        assert self.cut is not None
+        load_mw, generation_mw = (grid.at_nodes(np.maximum(sign * injection_mw, 0.0)).T for sign in (-1, 1))
+        return self.cut.sums(load_mw).T.round(9) + 0.0, self.cut.sums(generation_mw).T.round(9) + 0.0
+
+    def trip(self, grid: Grid, outage: int) -> Trip:
+        """What the outage at this position removes; nothing for -1, the intact grid."""
+        if outage < 0 or outage in self.trips:
+            return self.trips.get(outage, Trip())
+        branches = self.branch[[outage]] if self.branch[outage] >= 0 else np.arange(0)
+        trip = Trip(self.members(outage), branches, np.ones(len(branches)))
+        return trip if self.screened[outage] else _with_cut(grid, trip)
 
     @cached_property
     def status(self) -> Texts:
@@ -115,8 +137,7 @@ def read_outages(net: pandapowerNet, grid: Grid, outages: OutageOption, injectio
     rules = outages if isinstance(outages, Outages) else Outages([] if outages is None else outages)
     labels, groups = _expand(net, grid, rules)
     if not len(labels):
-        none = np.zeros(0, bool)
-        return OutageSet(rules, labels, labels.element, none, none, np.zeros((0, 3)))
+        return OutageSet(rules, labels, labels.element, np.zeros(0, bool), np.zeros((0, 4)))
 
     at_node = np.column_stack(
         [
@@ -126,25 +147,26 @@ def read_outages(net: pandapowerNet, grid: Grid, outages: OutageOption, injectio
             grid.at_nodes(np.ones(len(grid.units))),
         ]
     )
-    is_bridge, behind = bridges(grid, at_node)
+    is_bridge, behind = bridges(grid)
     branch = grid.branches.find(labels.et, labels.element)
-    bridge = np.append(is_bridge, False)[branch]
-    lost = np.vstack([behind, np.zeros(4)])[branch]
-    screened = (branch >= 0) & ~bridge
+    screened = (branch >= 0) & ~np.append(is_bridge, False)[branch]
 
     one_circuit = np.zeros(len(labels), bool)
     for et in ("line", "trafo"):
         one_circuit[labels.et == et] = _circuits(net, rules, et, labels.element[labels.et == et]) > 1
     screen_splits = rules.splitting == "screen"
-    compound = labels.of_type("group", "trafo3w", *UNIT_TABLES) | one_circuit | (screen_splits & (lost[:, 0] > 0))
+    compound = labels.of_type("group", "trafo3w", *UNIT_TABLES) | one_circuit
+    if screen_splits:
+        compound |= np.append(behind.sums(at_node[:, :1]), 0)[branch] > 0
     trips = {}
     for k in np.flatnonzero(compound).tolist():
         members = groups[labels.element[k]] if labels.et[k] == "group" else ((labels.et[k], int(labels.element[k])),)
         trips[k] = trip = _trip(net, grid, rules, members)
-        lost[k] = at_node[trip.cut_nodes].sum(axis=0)
-        screened[k] = len(trip.branches) + len(trip.units) > 0 and (screen_splits or lost[k, 3] == 0)
+        cuts_units = at_node[trip.cut_nodes, 3].any()
+        screened[k] = len(trip.branches) + len(trip.units) > 0 and (screen_splits or not cuts_units)
     branch[compound] = -1
-    return OutageSet(rules, labels, branch, screened, lost[:, 0] > 0, np.round(lost[:, :3], 9), trips)
+    cut = behind.picked(branch, {k: trip.cut_nodes for k, trip in trips.items()})
+    return OutageSet(rules, labels, branch, screened, cut.sums(at_node).round(9) + 0.0, cut, trips)
 
 
 def _expand(net: pandapowerNet, grid: Grid, rules: Outages) -> tuple[Elements, dict[int, tuple[Element, ...]]]:
@@ -211,50 +233,12 @@ def _trip(net: pandapowerNet, grid: Grid, rules: Outages, members: tuple[Element
             rows = np.flatnonzero(grid.units.element == element)
             units[rows[np.isin(grid.units.et[rows], _ends(table))]] = True
     branches = np.flatnonzero(share)
-    nodes = part = np.arange(0)
-    if (share == 1).any():
-        dead, parts = cut_off(grid, np.flatnonzero(share == 1))
-        nodes, part = np.flatnonzero(dead), parts[dead]
-        units &= ~dead[grid.units.node]
-    return Trip(members, branches, share[branches], np.flatnonzero(units), nodes, part)
+    return _with_cut(grid, Trip(members, branches, share[branches], np.flatnonzero(units)))
 
 
-def pickup_shares(grid: Grid, rules: Outages, trip: Trip) -> Floats:
-    """The share of each tripped unit's injection that each unit takes over, shape (units, tripped units).
-
-    What is left over goes to the slacks, as in any power flow.
-    """
-    units = grid.units
-    if rules.pickup == "slack" or not len(trip.units):
-        return np.zeros((len(units), len(trip.units)))
-    able = (units.controllable & units.movable & units.of_type("gen", "ext_grid")) & np.isfinite(units.max_p_mw)
-    able &= ~np.isin(units.node, trip.cut_nodes)
-    able[trip.units] = False
-    island = grid.island[units.node]
-    weights = np.where(able, np.maximum(units.max_p_mw, 0), 0)[:, None] * (island[:, None] == island[trip.units])
-    return np.divide(weights, weights.sum(axis=0), out=np.zeros_like(weights), where=weights.sum(axis=0) > 0)
-
-
-def replacement(grid: Grid, rules: Outages, trip: Trip) -> sparse.csr_array:
-    """The change of each node's injection per MW that each tripped unit injected, shape (nodes, tripped units)."""
-    change, tripped = pickup_shares(grid, rules, trip), np.arange(len(trip.units))
-    change[trip.units, tripped] = -1.0
-    return matrix(change, grid.units.node[:, None], tripped, (grid.n_nodes, len(tripped)))
-
-
-def rating_after(grid: Grid, trip: Trip) -> Floats:
-    """The factor by which the outage changes each branch's rating in ``rundcpp``.
-
-    The circuits that remain have less of it, and a bus that loses its last gen falls back to 1 p.u.
-    """
-    br, units = grid.branches, grid.units
-    factor = np.ones(len(br))
-    if len(trip.units):
-        holds_voltage = units.of_type("ext_grid", "gen", "dcline_from", "dcline_to")
-        holds_voltage[trip.units] = False
-        vm_pu = grid.vm_pu.copy()
-        vm_pu[np.setdiff1d(units.node[trip.units], units.node[holds_voltage])] = 1.0
-        rating_mw = br.rating_at(vm_pu[np.column_stack([br.from_node, br.to_node])])
-        np.divide(rating_mw, br.rating_mw, out=factor, where=np.isfinite(rating_mw))
-    factor[trip.branches] *= np.where(trip.share < 1, 1 - trip.share, 1.0)
-    return factor
+def _with_cut(grid: Grid, trip: Trip) -> Trip:
+    if not len(removed := trip.branches[trip.share == 1]):
+        return trip
+    dead, parts = cut_off(grid, removed)
+    supplied = trip.units[~dead[grid.units.node[trip.units]]]
+    return trip._replace(units=supplied, cut_nodes=np.flatnonzero(dead), cut_part=parts[dead])

@@ -75,7 +75,7 @@ class PowerFlow:
     @property
     def loss_mw(self) -> float:
         """The losses of all branches."""
-        return float(self.s_mva.real.sum())
+        return float(self.s_mva.real[self.grid.branches.is_path].sum())
 
     @cached_property
     def unit_p_mw(self) -> Floats:
@@ -97,7 +97,7 @@ def run_flow(work: pandapowerNet, grid: Grid, flow: str = "dc") -> PowerFlow:
         getattr(pp, FLOW_FUNCTIONS[flow])(work)
     work._pd2ppc_lookups["branch"] = dict(work._pd2ppc_lookups["branch"])
     rows = grid.branches.row
-    ratings = read_ratings(work)[rows]
+    ratings = read_ratings(work)[grid.branches.entry]
     live = work._ppc["internal"]["branch_is"][rows, None]
     branch = work._ppc["branch"][rows].real
     s_mva = np.where(live, branch[:, [PF, PT]] + 1j * branch[:, [QF, QT]], 0)

@@ -34,11 +34,12 @@ def as_list(items: Any, name: str) -> list[Any]:
 def select_branches(net: pandapowerNet, grid: Grid, branches: BranchList | None) -> tuple[Elements, Ints]:
     """The labels of the branches asked for, and their positions in the grid (-1 if dead).
 
-    None selects all live branches, and a table name all live branches of that table.
+    None selects all live branches, and a table name all live branches of that table. A breaker has to be named.
     """
     live = grid.branches
     if branches is None:
-        return Elements(**live.labels(live.public)), live.public
+        paths = live.public[live.is_path[live.public]]
+        return Elements(**live.labels(paths)), paths
     named: list[Element] = []
     for item in as_list(branches, "branches"):
         if not (isinstance(item, str) or is_element(item)):
@@ -46,14 +47,15 @@ def select_branches(net: pandapowerNet, grid: Grid, branches: BranchList | None)
         et = item if isinstance(item, str) else item[0]
         check_choice("the type of a branch", et, (*BRANCH_TYPES, "trafo3w"))
         for kind in windings(et):
-            named += [(kind, e) for e in live.element[live.et == kind]] if isinstance(item, str) else [(kind, item[1])]
+            elements = live.element[(live.et == kind) & live.is_path] if isinstance(item, str) else [item[1]]
+            named += [(kind, element) for element in elements]
     asked = Elements(np.array([n[0] for n in named], object), np.array([n[1] for n in named], np.int64))
     for et in set(asked.et):
         require_elements(net, table_of(et), asked.element[asked.et == et], "branches")
     found = live.find(asked.et, asked.element)
     fused = asked.element[(found < 0) & (asked.et == "switch")]
     if len(fused):
-        problem = "only a closed bus-bus switch with z_ohm above 0 is a branch"
+        problem = "only a closed bus-bus switch with z_ohm above 0 is a branch, or a live branch's switch with in_ka"
         raise InputError(problem, table="switch", index=fused)
     return asked, found
 

@@ -11,7 +11,6 @@ from pandapower import pandapowerNet
 from pp_congestion.arrays import Floats, Ints, sum_by
 from pp_congestion.grid.columns import numbers, require_elements
 from pp_congestion.grid.model import Elements, Grid
-from pp_congestion.grid.outages import OutageSet, pickup_shares
 from pp_congestion.grid.scratch import scratch_copy
 
 
@@ -67,21 +66,15 @@ def moved_copy(net: pandapowerNet, points: SetPoints | None) -> pandapowerNet:
     return copy
 
 
-def trip_elements(work: pandapowerNet, grid: Grid, outages: OutageSet, outage: int, injection_mw: Floats) -> None:
-    """Apply one outage to a working copy, in which the units inject ``injection_mw``."""
-    members: Sequence[tuple[str, Any]] = outages.members(outage)
+def take_out(work: pandapowerNet, members: Sequence[tuple[str, Any]], *, one_circuit: bool) -> None:
+    """Switch elements of a working copy off, or with ``one_circuit`` one of the circuits of those that have several."""
     for table, element in members:
         frame = work[table]
         circuits = frame.at[element, "parallel"] if table in ("line", "trafo") else 1
-        if outages.rules.circuits == "one" and circuits > 1:
+        if one_circuit and circuits > 1:
             frame.at[element, "parallel"] = circuits - 1
             if "max_p_mw" in frame:
                 frame["max_p_mw"] = numbers(work, table, "max_p_mw")
                 frame.at[element, "max_p_mw"] *= 1 - 1 / circuits
         else:
             frame.at[element, "in_service"] = False
-    if outage in outages.trips:
-        trip = outages.trips[outage]
-        taken = pickup_shares(grid, outages.rules, trip) @ injection_mw[trip.units]
-        rows = np.flatnonzero(taken * ~grid.units.slack)
-        write_set_points(work, unit_set_points(grid, rows, injection_mw[rows] + taken[rows]))

@@ -136,7 +136,7 @@ class RightLimits(Limits):
             found += self._after_outages(firm_mw, option_mw, margin_mw[1], among)
         elif len(among):
             no_units = np.zeros(len(self.model.grid.units))
-            worst = self.screen.worst(firm_mw, no_units, limit_mw, margin_mw[1], among=among, relative=False)
+            worst = self.screen.worst(firm_mw, no_units, limit_mw, margin_mw[1], among=among)
             found.append(Loads(worst.branch, worst.outage, np.where(worst.flow_mw < 0, -1, 1), np.abs(worst.flow_mw)))
         if len(self.reserved):
             found.append(self.loads(p_mw, self.reserved.sides))
@@ -165,10 +165,9 @@ class RightLimits(Limits):
         screen, limit_mw = self.screen, self._limit_mw[1]
         is_single = screen.outages.branch[among] >= 0
         for outage in among[~is_single].tolist():
-            tripped, response = screen.outages.trips[outage].branches, screen.response(outage)
-            firm = response.keep * firm_mw + response.by_branch @ firm_mw[tripped]
-            options = response.keep[:, None] * option_mw + response.by_branch @ option_mw[tripped]
-            yield _exceeding(_both_ways(firm, options), limit_mw * response.rating + margin_mw, outage)
+            state = screen.state(outage)
+            both_ways = _both_ways(state.flows(firm_mw), state.flows(option_mw.T).T)
+            yield _exceeding(both_ways, limit_mw * state.rating + margin_mw, outage)
 
         # An outage adds at most |LODF| times what the rights can put on the tripped branch. Only the few pairs
         # which that bound leaves in doubt are summed option by option.

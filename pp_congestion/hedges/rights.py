@@ -14,9 +14,7 @@ from pp_congestion.grid.columns import refuse
 from pp_congestion.grid.model import Grid
 from pp_congestion.grid.outages import OutageOption, Outages
 from pp_congestion.grid.powerflow import run_flow
-from pp_congestion.grid.scratch import scratch_copy
 from pp_congestion.grid.select import as_list
-from pp_congestion.grid.setpoints import trip_elements
 from pp_congestion.hedges.limits import Loads, Paths, RightLimits
 from pp_congestion.hedges.tables import read_table
 from pp_congestion.optimize.limits import Sides
@@ -109,7 +107,7 @@ class Book:
                 f"{counted((~live).sum(), 'flowgate right')} on a dead branch, or after an outage that is not"
                 " screened, can earn nothing and take no capacity."
             )
-        if len(study.grid.slack_nodes) > len(np.unique(study.grid.island[study.grid.slack_nodes])):
+        if not study.model.one_slack_each:
             study.note("Several slacks hold their angles in one island, so feasible rights may lack funding.")
         if any(len(trip.units) for trip in study.outages.trips.values()):
             study.note("Rights do not trip with a unit, so limits that bind after its outage may lack funding.")
@@ -139,9 +137,7 @@ class Book:
         study, limits = self.study, self.limits
         grid, outage = study.grid, int(limit.outage[0])
         used_mw = np.where(limits.paths.option & (limits.rows(limit)[0] <= 0), 0.0, p_mw)
-        work = scratch_copy(study.net)
-        if outage >= 0:
-            trip_elements(work, grid, study.outages, outage, study.model.unit_injection_mw)
+        work = study.state(outage).net(study.net, study.model.unit_injection_mw)
         before_mw = run_flow(work, grid).p_mw[limit.branch[0]]
         ends = pd.concat([table[["source_bus", "sink_bus"]] for table in self.tables.values()]).to_numpy()
         at_bus = pd.Series(np.outer(used_mw, [1, -1]).ravel()).groupby(ends.ravel()).sum()

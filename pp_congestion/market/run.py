@@ -117,7 +117,7 @@ def clear(
     reference: Floats | None = None,
 ) -> Outcome:
     """Run the clearings of one design. Nothing is written to the net."""
-    if len(market.grid.slack_nodes) > len(set(market.grid.island[market.grid.slack_nodes])):
+    if not market.study.model.one_slack_each:
         market.study.note(
             "Several slacks in one island hold their angles, as in rundcpp, so the grid decides how they share."
             " That can part the prices although no limit binds."

@@ -38,7 +38,9 @@ class DcEffect:
         count = len(effect.shifters)
         b_mw = grid.branches.b_mw[effect.shifters]
         self.flow = matrix(-b_mw, effect.shifters, np.arange(count), (len(grid.branches), count)) @ effect.shift
-        self.node = effect.node - grid.incidence.T @ self.flow if count else effect.node
+        self.node = effect.node
+        if count:
+            self.node, self.flow = effect.node - grid.incidence.T @ self.flow, self.flow[grid.branches.host]
 
     def flow_change(self, factors: Factors, values: Floats) -> Floats:
         """The change of every flow when the effect's variables take the values."""

@@ -115,7 +115,7 @@ class FlowLimits(Limits):
         # A full screen is dear on a large grid, so the outages that have done harm before go first.
         margin = allowed_mw[1] + STRICTNESS * tolerance_mw(self.limit_nminus1_mw)
         for among in [self._among] if self.screen.is_small else [self._suspects, self._among]:
-            worst = self.screen.worst(flow_mw, injection_mw, self.limit_nminus1_mw, margin, among=among, relative=False)
+            worst = self.screen.worst(flow_mw, injection_mw, self.limit_nminus1_mw, margin, among=among)
             self._suspects = np.union1d(self._suspects, worst.outage)
             if len(found := self._new(worst)):
                 break

@@ -14,18 +14,19 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Complexes, Ints
 from pp_congestion.grid.checks import BUS_COLUMNS
-from pp_congestion.grid.model import Elements, table_of
+from pp_congestion.grid.model import Branches, table_of
 from pp_congestion.plotting.layout import bus_points, bus_positions, read_geo
 from pp_congestion.plotting.style import DARK, GREY, LIGHT, largest
 
 MAX_LABELLED_BUSES = 40
+BREAKER_LENGTH = 0.2
 HALO = [withStroke(linewidth=2.5, foreground="white")]
 
 
 class Canvas:
     """The shape of a grid. ``branches`` are the ones that can be drawn, and ``rows`` are positions in them."""
 
-    def __init__(self, net: pandapowerNet, branches: Elements) -> None:
+    def __init__(self, net: pandapowerNet, branches: Branches) -> None:
         self.net, self.branches = net, branches
         self.points, has_geodata = bus_points(net)
         self.ends, self.paths = self._paths(read_geo(net, "line") if has_geodata else {})
@@ -40,8 +41,8 @@ class Canvas:
     def _paths(self, routes: dict[int, Complexes]) -> tuple[Ints, list[Complexes]]:
         net, branches = self.net, self.branches
         ends, points = np.zeros((len(branches), 2), np.int64), np.zeros((len(branches), 2), complex)
-        for et in set(branches.et) - {"xward"}:
-            rows, table = np.flatnonzero(branches.et == et), table_of(et)
+        for et in set(branches.et[branches.is_path]) - {"xward"}:
+            rows, table = np.flatnonzero((branches.et == et) & branches.is_path), table_of(et)
             columns = ["bus", "element"] if et == "switch" else list(BUS_COLUMNS[table])
             buses = net[table].loc[branches.element[rows], columns].to_numpy()
             at = bus_positions(net, buses.ravel()).reshape(buses.shape)
@@ -53,6 +54,11 @@ class Canvas:
         for row, route in zip(branches.find("line", net.line.index[list(routes)]), routes.values(), strict=True):
             if row >= 0 and len(route) > 1:
                 paths[row] = route
+        for row in np.flatnonzero(~branches.is_path):  # a breaker is a stub at its end of its branch
+            host = branches.host[row]
+            at = bus_positions(net, [net.switch.bus.at[branches.element[row]]])[0]
+            start, towards = points[host] if ends[host, 1] != at else points[host, ::-1]
+            ends[row], paths[row] = at, np.array([start, start + BREAKER_LENGTH * (towards - start)])
         return ends, paths
 
     def at(self, buses: Any) -> Complexes:

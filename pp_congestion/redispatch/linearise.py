@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from pp_congestion.arrays import Floats, Ints
-from pp_congestion.grid.outages import replacement
 from pp_congestion.grid.powerflow import PowerFlow
 from pp_congestion.optimize.ac_limits import AcLimits, DcResponse
 from pp_congestion.optimize.actions import DcEffect, Effect
@@ -88,8 +88,8 @@ class Lineariser:
 
     def _effect_after(self, outage: int) -> Effect:
         """A unit that trips no longer delivers its move; whoever picks up does."""
-        grid, outages, effect = self.study.grid, self.study.outages, self.formulation.effect
-        trip = outages.trips.get(outage)
-        if trip is None or not len(trip.units):
+        state, effect = self.study.state(outage), self.formulation.effect
+        if not len(state.trip.units):
             return effect
-        return replace(effect, node=effect.node + replacement(grid, outages.rules, trip) @ effect.unit[trip.units])
+        at_nodes = sparse.csr_array(state.grid.at_nodes(state.takeover.T).T)
+        return replace(effect, node=effect.node + at_nodes @ effect.unit[state.trip.units])

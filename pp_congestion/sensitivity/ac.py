@@ -54,8 +54,9 @@ class AcJacobian:
         shifters = np.arange(0) if shifters is None else shifters
         own = (2 * shifters[:, None] + [0, 1]).ravel()
         direct = -d_ends[own, np.repeat(y.end_nodes[shifters, 0], 2)] if len(own) else np.zeros(0, complex)
-        self._shift_power = matrix(direct, own, np.arange(len(own)) // 2, (len(ends), len(shifters)))
-        self._shift_nodes = matrix(1.0, end_nodes, ends, (n, len(ends))) @ self._shift_power
+        on_paths = matrix(direct, own, np.arange(len(own)) // 2, (len(ends), len(shifters)))
+        self._shift_power = on_paths[2 * self.grid.branches.host[ends // 2] + ends % 2]
+        self._shift_nodes = matrix(1.0, end_nodes, ends, (n, len(ends))) @ on_paths
         self._shift_mismatch = _split(self._shift_nodes)[self._unknown]
 
     def change(self, injection_mw: Floats, shift_rad: Floats) -> tuple[Complexes, Floats]:

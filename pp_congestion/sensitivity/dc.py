@@ -54,7 +54,7 @@ class DcModel:
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         self.free = free_nodes(grid)
-        self._bf = sparse.diags_array(grid.branches.b_mw) @ grid.incidence
+        self._bf = sparse.diags_array(grid.branches.b_mw) @ grid.incidence[grid.branches.host]
         self._bf_free = self._bf[:, self.free]
         self.lu = factorise(grid.incidence[:, self.free].T @ self._bf_free, "susceptance matrix")
 
@@ -101,12 +101,17 @@ class DcModel:
         return self.flow_change(self.grid.incidence[branches].toarray().T)
 
     @cached_property
+    def one_slack_each(self) -> bool:
+        """Whether no island has slacks on several nodes, so that the branches have no say in who balances."""
+        return len(np.unique(self.grid.island[self.grid.slack_nodes])) == len(self.grid.slack_nodes)
+
+    @cached_property
     def slack_shares(self) -> sparse.csr_array:
         """Slack nodes x nodes: the share of an injection that each slack node absorbs."""
         grid = self.grid
         slack_island = grid.island[grid.slack_nodes]
         in_island = matrix(1.0, grid.island, np.arange(grid.n_nodes), (grid.n_islands, grid.n_nodes))
-        if len(set(slack_island)) == len(slack_island):
+        if self.one_slack_each:
             return in_island[slack_island]
         coupling = (self._bf.T @ grid.incidence[:, grid.slack_nodes]).toarray()
         shares = -self.angle_change(coupling).T
@@ -123,11 +128,11 @@ class DcModel:
         return matrix(1 / count[at], slacks, at, (len(grid.units), len(grid.slack_nodes)))
 
 
-def rereference(grid: Grid, rows: Floats, weights: Floats | None) -> Floats:
-    """PTDF rows for power that is withdrawn by ``weights`` (see ``per_island``) and not by the slacks."""
+def rereference(island: Ints, rows: Floats, weights: Floats | None) -> Floats:
+    """PTDF rows for power that is withdrawn by the nodes' ``weights``, in the islands that have any."""
     if weights is not None:
-        for island in np.unique(grid.island[weights > 0]):
-            inside = grid.island == island
+        for each in np.unique(island[weights > 0]):
+            inside = island == each
             own = np.flatnonzero(inside & (weights > 0))
-            np.subtract(rows, (rows[:, own] @ weights[own])[:, None], out=rows, where=inside)
+            np.subtract(rows, (rows[:, own] @ weights[own] / weights[own].sum())[:, None], out=rows, where=inside)
     return rows

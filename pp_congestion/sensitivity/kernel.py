@@ -35,6 +35,7 @@ class Kernel:
             right[ends],
             solved[ends],
             br.b_mw,
+            br.host,
         )
 
     def scan(
@@ -81,6 +82,7 @@ def _scan(
     right: Ints,
     solved: Ints,
     b_mw: Floats,
+    host: Ints,
     tripped: Ints,
     flow_mw: Floats,
     above_mw: Floats,
@@ -116,6 +118,6 @@ def _scan(
             if beyond:
                 for k in range(len(block)):
                     after = before + b * (angles[here, k] - angles[there, k]) * transfer[k]
-                    if abs(after) > highest[branch] and block[k] != branch:
+                    if abs(after) > highest[branch] and block[k] != host[branch]:
                         highest[branch], position[branch], flows[branch] = abs(after), start + k, after
     return position, flows

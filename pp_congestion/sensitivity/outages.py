@@ -1,4 +1,4 @@
-"""Flows after outages, as linear functions of the flows before them (line outage distribution factors)."""
+"""The states after a set of outages, and their factors for many of them at once."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from pp_congestion.arrays import Columns, Floats, Ints, matrix
-from pp_congestion.grid.outages import OutageSet, Trip, rating_after, replacement
+from pp_congestion.grid.outages import OutageSet
 from pp_congestion.sensitivity.dc import BLOCK, DcModel
+from pp_congestion.sensitivity.state import GridState
 
 CACHE_ENTRIES = 4_000_000
 """Factors are kept between screens while they have no more entries than this (32 MB)."""
@@ -38,45 +39,30 @@ def mixed_rows(mix: sparse.csr_array, rows: Callable[[Ints], Floats]) -> Floats:
     return mix[:, used] @ rows(used)
 
 
-class Response(NamedTuple):
-    """After a trip, flows are ``keep * flow + by_branch @ flow[trip.branches] + by_unit @ injection[trip.units]``."""
-
-    keep: Floats
-    by_branch: Floats
-    by_unit: Floats
-    rating: Floats
-
-
 class OutageFactors:
-    """The factors of a set of outages, computed for those asked."""
+    """The states of a set of outages. Those of one whole branch also come in blocks, as columns of the LODF."""
 
     def __init__(self, model: DcModel, outages: OutageSet) -> None:
         self.model, self.outages = model, outages
-        self._responses: dict[int, Response] = {}
+        self._states: dict[int, GridState] = {}
+
+    def state(self, outage: int) -> GridState:
+        """The grid after the outage at this position; the intact one for -1."""
+        if outage not in self._states:
+            if len(self._states) * 4 * len(self.model.grid.branches) > CACHE_ENTRIES:
+                self._states.popitem()
+            self._states[outage] = GridState(self.model, self.outages.trip(self.model.grid, outage), self.outages.rules)
+        return self._states[outage]
 
     def lodf(self, outages: Ints) -> Floats:
         """The columns for outages of one whole branch that split nothing, shape (branches, outages)."""
-        tripped, column = self.outages.branch[outages], np.arange(len(outages))
+        branches, tripped, column = self.model.grid.branches, self.outages.branch[outages], np.arange(len(outages))
         factors = self.model.transfers(tripped)
         factors /= 1 - factors[tripped, column]
         factors[tripped, column] = -1.0
+        breakers = np.flatnonzero(~branches.is_path)
+        factors[breakers] = factors[branches.host[breakers]]
         return factors
-
-    def response(self, outage: int) -> Response:
-        """The factors of an outage in ``outages.trips``."""
-        if outage not in self._responses:
-            if len(self._responses) * 4 * len(self.model.grid.branches) > CACHE_ENTRIES:
-                self._responses.popitem()
-            self._responses[outage] = self._respond(self.outages.trips[outage])
-        return self._responses[outage]
-
-    def flows_after(self, outage: int, flow_mw: Floats, unit_injection_mw: Floats) -> Floats:
-        """All flows after one outage that is screened."""
-        if outage not in self.outages.trips:
-            return flow_mw + self.lodf(np.array([outage]))[:, 0] * flow_mw[self.outages.branch[outage]]
-        trip, response = self.outages.trips[outage], self.response(outage)
-        moved = response.by_branch @ flow_mw[trip.branches] + response.by_unit @ unit_injection_mw[trip.units]
-        return response.keep * flow_mw + moved
 
     def mix(self, pairs: Pairs) -> Mix:
         """How the flows of the pairs follow from the intact grid."""
@@ -91,35 +77,18 @@ class OutageFactors:
             factors = self.lodf(block)[pairs.branch[rows], np.searchsorted(block, pairs.outage[rows])]
             by_branch.append((factors, rows, self.outages.branch[pairs.outage[rows]]))
         for outage in np.setdiff1d(involved, single).tolist():
-            trip, response = self.outages.trips[outage], self.response(outage)
-            rows = np.flatnonzero(pairs.outage == outage)
-            own = pairs.branch[rows]
-            keep[rows], rating[rows] = response.keep[own], response.rating[own]
+            state, rows = self.state(outage), np.flatnonzero(pairs.outage == outage)
+            trip, response, own = state.trip, state.response, pairs.branch[rows]
+            keep[rows], rating[rows] = response.keep[own], state.rating[own]
             by_branch.append(_entries(response.by_branch[own], rows, trip.branches))
             by_unit.append(_entries(response.by_unit[own], rows, trip.units))
         by_branch.append((keep, np.arange(count), pairs.branch))
         return Mix(_stack(by_branch, (count, len(grid.branches))), _stack(by_unit, (count, len(grid.units))), rating)
 
-    def _respond(self, trip: Trip) -> Response:
-        model, grid, tripped = self.model, self.model.grid, trip.branches
-        # First the injections change: units trip, and each part that is cut off stops exporting.
-        by_unit = model.flow_change(replacement(grid, self.outages.rules, trip).toarray())
-        _, first, part = np.unique(trip.cut_part, return_index=True, return_inverse=True)
-        to_first = matrix(1.0, trip.cut_nodes[first][part], trip.cut_nodes, (grid.n_nodes, grid.n_nodes))
-        by_branch = -model.flow_change((to_first @ grid.incidence[tripped].T).toarray())
-
-        # Then a transfer across each tripped branch stands in for it. Each part cut off leaves one
-        # combination of these transfers free, so that many singular values are dropped.
-        transfers, identity = model.transfers(tripped), np.eye(len(tripped))
-        left, values, right = np.linalg.svd(identity - trip.share[:, None] * transfers[tripped])
-        rank = len(values) - len(first)
-        spread = transfers @ (right[:rank].T / values[:rank]) @ (left[:, :rank].T * trip.share)
-        by_branch += spread @ (identity + by_branch[tripped])
-        by_unit += spread @ by_unit[tripped]
-
-        keep = np.where(np.isin(grid.branches.from_node, trip.cut_nodes), 0.0, 1.0)
-        keep[tripped] *= 1 - trip.share
-        return Response(keep, keep[:, None] * by_branch, keep[:, None] * by_unit, rating_after(grid, trip))
+    def limit_mw(self, pairs: Pairs, mix: Mix) -> Floats:
+        """The limits of the pairs, whose ``mix`` this is."""
+        br = self.model.grid.branches
+        return np.where(pairs.outage < 0, br.limit_mw[pairs.branch], br.limit_nminus1_mw[pairs.branch]) * mix.rating
 
 
 def _entries(values: Floats, rows: Ints, columns: Ints) -> tuple[Floats, Ints, Ints]:

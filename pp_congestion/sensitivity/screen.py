@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,10 +37,20 @@ class PairFlows(Pairs):
         """Negative within the limit."""
         return np.abs(self.flow_mw) - self.limit_mw
 
-    def worst(self, *, relative: bool = True) -> "PairFlows":
-        """For each branch, the intact grid and the one outage that loads it most (in percent, or in MW)."""
+    def worst(self, *, relative: bool = False) -> "PairFlows":
+        """For each branch, the intact grid and the one outage that overloads it most: in MW, or in percent.
+
+        The two differ only where an outage changes the branch's rating. Soft limits price the MW.
+        """
+        return self[self._worst_rows(relative)]
+
+    def extremes(self) -> "PairFlows":
+        """The pairs that are worst by either measure."""
+        return self[np.union1d(self._worst_rows(False), self._worst_rows(True))]
+
+    def _worst_rows(self, relative: bool) -> Ints:
         size = np.abs(self.flow_mw) / self.limit_mw if relative else self.overload_mw
-        return self[largest_by(2 * self.branch + (self.outage >= 0), size)]
+        return largest_by(2 * self.branch + (self.outage >= 0), size)
 
 
 def tolerance_mw(limit_mw: Floats) -> Floats:
@@ -71,9 +82,20 @@ class Screen(OutageFactors):
         margin_mw: Floats,
         *,
         among: Ints | None = None,
-        relative: bool = True,
     ) -> PairFlows:
-        """The worst outage of each branch that some outage takes beyond limit and margin."""
+        """The outage with the most MW of overload, for each branch that one takes beyond limit and margin."""
+        return self.extremes(flow_mw, unit_injection_mw, limit_mw, margin_mw, among=among).worst()
+
+    def extremes(
+        self,
+        flow_mw: Floats,
+        unit_injection_mw: Floats,
+        limit_mw: Floats,
+        margin_mw: Floats,
+        *,
+        among: Ints | None = None,
+    ) -> PairFlows:
+        """The pairs of ``worst``, and those with the highest loading in percent."""
         single, trips = self._split(among)
         found = [PairFlows.none()]
         with progress_bar("Screening", len(single) + len(trips), "outages", self.progress) as bar:
@@ -84,7 +106,7 @@ class Screen(OutageFactors):
             for pairs in self._trips(trips, flow_mw, unit_injection_mw, limit_mw, margin_mw):
                 found.append(pairs)
                 bar.update()
-        return PairFlows.join(found).worst(relative=relative)
+        return PairFlows.join(found).extremes()
 
     def every(
         self, flow_mw: Floats, unit_injection_mw: Floats, limit_mw: Floats, margin_mw: Floats
@@ -101,6 +123,49 @@ class Screen(OutageFactors):
             for pairs in self._trips(trips, flow_mw, unit_injection_mw, limit_mw, margin_mw):
                 yield pairs
                 bar.update()
+
+    def largest_flows(
+        self, flow_mw: Floats, unit_injection_mw: Floats, among: Ints | None = None
+    ) -> Iterator[tuple[Floats, Floats | float]]:
+        """For many steps, a row each: the size of the flows after the outages, with the factor on the ratings.
+
+        The outages of one whole branch change no rating, and come first as one, with each branch's largest flow.
+        """
+        single, trips = self._split(among)
+        if len(single):
+            largest_mw, after_mw = np.zeros(flow_mw.shape), np.empty(flow_mw.shape)
+            for start in range(0, len(single), BLOCK):
+                block = single[start : start + BLOCK]
+                for factors, branch in zip(self.lodf(block).T.copy(), self.outages.branch[block], strict=True):
+                    np.multiply(flow_mw[:, branch, None], factors, out=after_mw)
+                    after_mw += flow_mw
+                    np.maximum(largest_mw, np.abs(after_mw, out=after_mw), out=largest_mw)
+            yield largest_mw, 1.0
+        for state in map(self.state, trips.tolist()):
+            yield np.abs(state.flows(flow_mw, unit_injection_mw)), state.rating
+
+    def injections_after(self, flow_mw: Floats, unit_injection_mw: Floats) -> Iterator[tuple[int, Ints, Floats]]:
+        """For many steps, a row each: every outage that moves units which keep running, those units, and their MW."""
+        single, trips = self._split(None)
+        if len(single) and not self.model.one_slack_each:
+            slacks = np.flatnonzero(self.model.grid.units.slack)
+            before_mw = unit_injection_mw[:, slacks]
+            for outage, factors in zip(single.tolist(), self._slack_lodf, strict=True):
+                if np.abs(factors).max() > 1e-9:
+                    yield outage, slacks, before_mw + flow_mw[:, self.outages.branch[outage], None] * factors
+        for outage in trips.tolist():
+            if not (state := self.state(outage)).keeps_injections:
+                after_mw = state.injections(flow_mw, unit_injection_mw)
+                moved = np.flatnonzero((after_mw != unit_injection_mw).any(axis=0) & state.running)
+                yield outage, moved, after_mw[:, moved]
+
+    @cached_property
+    def _slack_lodf(self) -> Floats:
+        """The MW that each slack gives more per MW that a tripped branch carried, shape (outages, slacks)."""
+        grid = self.model.grid
+        sent = self.model.slack_split[np.flatnonzero(grid.units.slack)] @ grid.incidence[:, grid.slack_nodes].T
+        starts = range(0, len(self._single), BLOCK)
+        return np.vstack([(sent @ self.lodf(self._single[start : start + BLOCK])).T for start in starts])
 
     def _split(self, among: Ints | None) -> tuple[Ints, Ints]:
         outages = self.screened if among is None else among
@@ -136,5 +201,5 @@ class Screen(OutageFactors):
         self, trips: Ints, flow_mw: Floats, unit_injection_mw: Floats, limit_mw: Floats, margin_mw: Floats
     ) -> Iterator[PairFlows]:
         for outage in trips.tolist():
-            after = self.flows_after(outage, flow_mw, unit_injection_mw)
-            yield PairFlows.above(after, limit_mw * self.response(outage).rating, margin_mw, outage)
+            state = self.state(outage)
+            yield PairFlows.above(state.flows(flow_mw, unit_injection_mw), limit_mw * state.rating, margin_mw, outage)

@@ -16,7 +16,7 @@ from pp_congestion.grid.scratch import scratch_copy
 from pp_congestion.grid.select import BranchList, Element, Slack, select_branches, slack_weights
 from pp_congestion.sensitivity.ac import AcJacobian
 from pp_congestion.sensitivity.dc import BLOCK, DcModel, Factors, rereference
-from pp_congestion.sensitivity.outages import OutageFactors, Pairs, mixed_rows
+from pp_congestion.sensitivity.outages import OutageFactors
 from pp_congestion.sensitivity.zbus import ZbusFactors
 
 MAX_MEMORY_MB = 1000.0
@@ -51,7 +51,9 @@ def ptdf(
     model = DcModel(build_grid(net, rated=False))
     weights = slack_weights(model.grid, slack)
     rows = rows_under(net, model, outage)
-    return bus_table(net, model.grid, branches, lambda b: rereference(model.grid, rows(b), weights), max_memory_mb)
+    return bus_table(
+        net, model.grid, branches, lambda b: rereference(model.grid.island, rows(b), weights), max_memory_mb
+    )
 
 
 def zbus_sensitivity(
@@ -121,7 +123,7 @@ def ac_sensitivity(
         if quantity == "loading_percent":
             ends = ends + flow.end_loading[asked].argmax(axis=1)
             on_power, on_voltage = (100 * slope.ravel()[ends] for slope in flow.loading_slopes())
-        return rereference(grid, jacobian.end_gradient(ends, on_power, on_voltage).node, weights)
+        return rereference(grid.island, jacobian.end_gradient(ends, on_power, on_voltage).node, weights)
 
     return bus_table(net, grid, branches, rows, max_memory_mb)
 
@@ -157,19 +159,18 @@ def lodf(
     if not tripped.labels.of_type(*single).all():
         raise InputError("lodf takes outages of one line, trafo or impedance; use ptdf(outage=...) for others")
     _check_size(len(rows), len(tripped), max_memory_mb, "branches or outages")
-    factors = OutageFactors(model, tripped)
+    factors, host = OutageFactors(model, tripped), model.grid.branches.host
     values = np.zeros((len(rows), len(tripped)))
     whole = np.flatnonzero(tripped.screened & (tripped.branch >= 0))
     for start in range(0, len(whole), BLOCK):
         values[:, whole[start : start + BLOCK]] = factors.lodf(whole[start : start + BLOCK])[rows]
     for outage, trip in tripped.trips.items():
         if len(trip.branches):  # one circuit of several, per MW on all of them
-            unit_flow = np.zeros(len(model.flow_mw))
-            unit_flow[trip.branches] = 1.0
-            values[:, outage] = (factors.flows_after(outage, unit_flow, model.unit_injection_mw) - unit_flow)[rows]
+            unit_flow = np.isin(host, trip.branches).astype(float)
+            values[:, outage] = (factors.state(outage).flows(unit_flow) - unit_flow)[rows]
     values[rows < 0] = 0.0
     stubs = np.flatnonzero(~tripped.screened & (tripped.branch >= 0))
-    values[:, stubs] = np.where(rows[:, None] == tripped.branch[stubs], -1.0, 0.0)
+    values[:, stubs] = np.where(np.append(host, -1)[rows, None] == tripped.branch[stubs], -1.0, 0.0)
     values[:, tripped.splitting] = np.nan
     return pd.DataFrame(values, index=_index(labels), columns=_index(tripped.labels), copy=False)
 
@@ -203,13 +204,11 @@ def rows_under(
         raise InputError(f"outage must be one element, or one list of elements that trip together, not {outage!r}")
     if not tripped.screened[0]:
         return intact
-    after = OutageFactors(model, tripped)
+    state = OutageFactors(model, tripped).state(0)
 
     def rows(branches: Ints) -> Floats:
-        mix = after.mix(Pairs(branches, np.zeros_like(branches))).branches
-        values = mixed_rows(mix, intact)
-        if tripped.trips:
-            values[:, tripped.trips[0].cut_nodes] = np.nan
+        values = state.rows(branches, factors)
+        values[:, state.trip.cut_nodes] = np.nan
         return values
 
     return rows

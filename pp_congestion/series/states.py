@@ -91,7 +91,7 @@ def dc_loading(screen: Screen, flow_mw: Floats, injection_mw: Floats) -> Loading
     """How the flows load the branches. ``injection_mw`` is that of each unit."""
     branches, size_mw = screen.model.grid.branches, np.abs(flow_mw)
     states = [_state(size_mw, branches.rating_mw, branches.limit_mw)]
-    return _joined(states + _after_outages(screen, flow_mw, injection_mw, screen.screened))
+    return _joined(states + _after_outages(screen, flow_mw, injection_mw))
 
 
 def checked_loading(check: Check) -> Loading:
@@ -119,26 +119,11 @@ def _joined(states: list[Loading]) -> Loading:
     return Loading(np.maximum(intact.percent, percent), intact.overload_mw + overload_mw, np.maximum(intact.use, use))
 
 
-def _after_outages(screen: Screen, flow_mw: Floats, injection_mw: Floats, outages: Ints) -> list[Loading]:
+def _after_outages(screen: Screen, flow_mw: Floats, injection_mw: Floats, among: Ints | None = None) -> list[Loading]:
     """One state with each branch's worst case, or none without outages."""
-    if not len(outages):
-        return []
-    branches, tripped = screen.model.grid.branches, screen.outages.branch
-    single = outages[tripped[outages] >= 0]
-    worst_mw, after_mw = np.zeros(flow_mw.shape), np.empty(flow_mw.shape)
-    for start in range(0, len(single), BLOCK):
-        block = single[start : start + BLOCK]
-        for factors, branch in zip(screen.lodf(block).T.copy(), tripped[block], strict=True):
-            np.multiply(flow_mw[:, branch, None], factors, out=after_mw)
-            after_mw += flow_mw
-            np.maximum(worst_mw, np.abs(after_mw, out=after_mw), out=worst_mw)
-    worst = _state(worst_mw, branches.rating_mw, branches.limit_nminus1_mw)
-    for outage in outages[tripped[outages] < 0].tolist():
-        trip, response = screen.outages.trips[outage], screen.response(outage)
-        after_mw = response.keep * flow_mw + flow_mw[:, trip.branches] @ response.by_branch.T
-        after_mw += injection_mw[:, trip.units] @ response.by_unit.T
-        own = _state(
-            np.abs(after_mw), branches.rating_mw * response.rating, branches.limit_nminus1_mw * response.rating
-        )
-        worst = Loading(*map(np.maximum, worst, own))
-    return [worst]
+    branches = screen.model.grid.branches
+    worst: list[Loading] = []
+    for size_mw, rating in screen.largest_flows(flow_mw, injection_mw, among):
+        own = _state(size_mw, branches.rating_mw * rating, branches.limit_nminus1_mw * rating)
+        worst = [Loading(*map(np.maximum, worst[0], own))] if worst else [own]
+    return worst

@@ -10,7 +10,7 @@ from pp_congestion.arrays import Floats, Ints, largest_by
 from pp_congestion.errors import ConvergenceError, InputError
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.powerflow import PowerFlow, run_flow
-from pp_congestion.grid.setpoints import SetPoints, moved_copy, trip_elements
+from pp_congestion.grid.setpoints import SetPoints, moved_copy
 from pp_congestion.progress import progress_bar
 from pp_congestion.sensitivity.dc import DcModel
 from pp_congestion.sensitivity.outages import Pairs
@@ -73,15 +73,16 @@ class Check:
         new = [k for k in outages.tolist() if k not in self.after and k not in self.failed]
         with progress_bar("Replaying", len(new), "outages", self._screen.progress) as bar:
             for outage in new:
-                work = moved_copy(self.net, self.points)
-                trip_elements(work, self.grid, self.outages, outage, self.dc_state[1])
+                state = self.screen.state(outage)
                 try:
-                    self.after[outage] = run_flow(work, self.grid, self.flow)
+                    self.after[outage] = run_flow(
+                        state.net(self.net, self.dc_state[1], self.points), self.grid, self.flow
+                    )
                 except ConvergenceError:
                     self.failed.append(outage)
                     continue
                 if self.flow == "dc":
-                    self.confirmed &= _agree(self.screen.flows_after(outage, *self.dc_state), self.after[outage].p_mw)
+                    self.confirmed &= _agree(state.flows(*self.dc_state), self.after[outage].p_mw)
                 else:
                     self._worst = None
                 bar.update()
@@ -114,10 +115,13 @@ class Check:
             order.append(outages[np.argsort(-loading, kind="stable")])
         return pd.unique(np.concatenate(order))[:most]
 
-    def overloads(self, *, all_pairs: bool = False) -> PairFlows:
-        """The overloads in the intact grid, and after each branch's worst outage or after every outage."""
+    def overloads(self, *, all_pairs: bool = False, relative: bool = False) -> PairFlows:
+        """The overloads in the intact grid, and after each branch's worst outage or after every outage.
+
+        The worst is that with the most MW, which soft limits price, or with ``relative`` the highest percentage.
+        """
         if not all_pairs:
-            return PairFlows.join([self._above(-1), self._worst_pairs()])
+            return PairFlows.join([self._above(-1), self._worst_pairs().worst(relative=relative)])
         found, count = [self._above(k) for k in (-1, *self.after)], 0
         for pairs in self.screen.every(*self._screen_arguments()) if len(self._screen.screened) else ():
             found.append(pairs[~np.isin(pairs.outage, list(self.after))])
@@ -132,7 +136,7 @@ class Check:
         if not solved.all():
             mix, (base_mw, injection_mw) = self.screen.mix(pairs[~solved]), self.dc_state
             flow_mw[~solved] = mix.branches @ base_mw + mix.units @ injection_mw
-            limit_mw[~solved] = mix.rating * self.grid.branches.limit_nminus1_mw[pairs.branch[~solved]]
+            limit_mw[~solved] = self.screen.limit_mw(pairs[~solved], mix)
         for outage in np.unique(pairs.outage[solved]).tolist():
             rows, state = pairs.outage == outage, self.after.get(outage, self.intact)
             flow_mw[rows] = state.load_mw[pairs.branch[rows]]
@@ -164,8 +168,8 @@ class Check:
         if self._worst is None:
             found = [PairFlows.none(), *map(self._above, self.after)]
             if len(rest := np.setdiff1d(self._screen.screened, list(self.after))):
-                found.append(self.screen.worst(*self._screen_arguments(), among=rest))
-            self._worst = PairFlows.join(found).worst()
+                found.append(self.screen.extremes(*self._screen_arguments(), among=rest))
+            self._worst = PairFlows.join(found).extremes()
         return self._worst
 
 

@@ -18,6 +18,7 @@ from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.sensitivity.dc import DcModel
 from pp_congestion.sensitivity.screen import PairFlows, Screen
+from pp_congestion.sensitivity.state import GridState
 from pp_congestion.study import records
 from pp_congestion.study.check import Check
 from pp_congestion.study.overloads import MAX_LISTED_PAIRS, dc_overloads, infeasible_error, overload_table
@@ -42,6 +43,10 @@ class Study:
         """The study behind stored results, with the same outages."""
         outages = record.options.get("outages")
         return cls(net, outages=Outages(**outages) if outages else None, progress=progress)
+
+    def state(self, outage: int = -1) -> GridState:
+        """The grid after the outage at this position of ``outages``; by default the intact one."""
+        return self.screen.state(outage)
 
     def note(self, text: str, *, warning: bool = False) -> None:
         """Add a note to the summary, once, and issue it as a warning if asked."""

@@ -60,7 +60,9 @@ class Auction:
         """Eq. 20 without losses: the MW on each pair for one MW from each offer, shape (pairs, offers)."""
         grid, mix = self.study.grid, self.study.screen.mix(pairs)
         model, nodes = self.study.model, grid.units.node[self.units]
-        rows = mixed_rows(mix.branches, lambda used: rereference(grid, model.rows(used), self._reference)[:, nodes])
+        rows = mixed_rows(
+            mix.branches, lambda used: rereference(grid.island, model.rows(used), self._reference)[:, nodes]
+        )
         return rows + mix.units[:, self.units].toarray()
 
     @cached_property

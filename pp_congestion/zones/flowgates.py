@@ -103,9 +103,7 @@ class Flowgates:
             raise InputError(f"{len(pairs):,} flowgates are too many; this grid allows {most:,}. Name fewer.")
         mix = self.factors.mix(pairs)
         self.cdf: Floats = centre(grid, pairs.branch, mixed_rows(mix.branches, model.rows))
-        br = grid.branches
-        limit_mw = np.where(pairs.outage < 0, br.limit_mw[pairs.branch], br.limit_nminus1_mw[pairs.branch])
-        self.limit_mw: Floats = limit_mw * mix.rating
+        self.limit_mw: Floats = self.factors.limit_mw(pairs, mix)
 
     def __len__(self) -> int:
         return len(self.pairs)

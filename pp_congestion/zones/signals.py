@@ -12,14 +12,13 @@ from pp_congestion.errors import InfeasibleError, InputError, check_number, shor
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.model import Grid, table_of
 from pp_congestion.grid.outages import OutageSet
-from pp_congestion.grid.scratch import scratch_copy
 from pp_congestion.grid.select import BranchList, Slack, select_branches
-from pp_congestion.grid.setpoints import trip_elements
 from pp_congestion.market.clearing import clear_nodal
 from pp_congestion.market.curves import COST_INPUTS
 from pp_congestion.market.run import confirm
 from pp_congestion.market.zonal import ZoneOption, read_zones
 from pp_congestion.progress import progress_bar
+from pp_congestion.sensitivity.outages import OutageFactors
 from pp_congestion.sensitivity.tables import MAX_MEMORY_MB, OneOutage, ptdf
 from pp_congestion.study import records
 from pp_congestion.study.context import Study, check_overload_price
@@ -162,8 +161,8 @@ def publish_signals(
 
 def study_after(study: Study, outages: OutageSet, outage: int) -> Study:
     """The study of a copy of the net in which the outage has happened, with the limits that hold after one."""
-    work, branches = scratch_copy(study.net), study.grid.branches
-    trip_elements(work, study.grid, outages, outage, study.model.unit_injection_mw)
+    state, branches = OutageFactors(study.model, outages).state(outage), study.grid.branches
+    work = state.net(study.net, study.model.unit_injection_mw)
     changed = branches[branches.max_percent_nminus1 != branches.max_percent]
     for et in set(changed.et):
         own, table = changed[changed.et == et], work[table_of(et)]

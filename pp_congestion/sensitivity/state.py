@@ -1,0 +1,194 @@
+"""The grid in one state: intact, or without some of its branches and units.
+
+This is the one place that says what an outage does. The screen, the replay, the series, the allocation and the
+hedges all ask it.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from pandapower import pandapowerNet
+from scipy import sparse
+
+from pp_congestion.arrays import Bools, Floats, Ints, matrix, sum_by
+from pp_congestion.grid.outages import Outages, Trip
+from pp_congestion.grid.setpoints import SetPoints, moved_copy, take_out, write_set_points
+from pp_congestion.grid.topology import cut_off
+from pp_congestion.sensitivity.dc import DcModel, Factors
+
+
+class Response(NamedTuple):
+    """In a state, flows are ``keep * flow + by_branch @ flow[trip.branches] + by_unit @ injection[trip.units]``."""
+
+    keep: Floats
+    by_branch: Floats
+    by_unit: Floats
+
+
+class GridState:
+    """The grid after a trip. It answers with flows, injections, factors, limits and a pandapower net.
+
+    A state holds no operating point: its methods take that of the intact grid, as the flows and the units'
+    injections. These are vectors, or matrices with a row for each step. Everything is a low-rank update of
+    the intact grid's factors, computed when it is first asked for.
+
+    A state is ``Factors`` too, for what is moved once it has come about.
+    """
+
+    def __init__(self, model: DcModel, trip: Trip, rules: Outages) -> None:
+        self.model, self.grid, self.trip, self.rules = model, model.grid, trip, rules
+
+    @property
+    def is_intact(self) -> bool:
+        """Whether nothing has tripped, so that the permanent limits apply."""
+        return not self.trip.members
+
+    @cached_property
+    def island(self) -> Ints:
+        """The island of each node. A trip can part an island, and each part that it cuts off is one too."""
+        removed = self.trip.branches[self.trip.share == 1]
+        stays_whole = not len(removed) or (self.model.one_slack_each and not len(self.trip.cut_nodes))
+        return self.grid.island if stays_whole else cut_off(self.grid, removed)[1]
+
+    @cached_property
+    def running(self) -> Bools:
+        """The units that neither trip nor are cut off."""
+        running = ~np.isin(self.grid.units.node, self.trip.cut_nodes)
+        running[self.trip.units] = False
+        return running
+
+    @property
+    def keeps_injections(self) -> bool:
+        """Whether every unit gives what it gives in the intact grid."""
+        return not len(self.trip.units) and self._keeps_slack_shares
+
+    @property
+    def takeover(self) -> Floats:
+        """The change of each unit's injection per MW that each tripped one injected, shape (units, tripped units).
+
+        The slacks are left out: they give what the power flow asks of them.
+        """
+        units, tripped = self.grid.units, self.trip.units
+        change = np.zeros((len(units), len(tripped)))
+        if self.rules.pickup == "capacity" and len(tripped):
+            able = units.controllable & units.movable & units.of_type("gen", "ext_grid") & self.running
+            capacity_mw = np.where(able & np.isfinite(units.max_p_mw), np.maximum(units.max_p_mw, 0.0), 0.0)
+            island = self.island[units.node]
+            weights = capacity_mw[:, None] * (island[:, None] == island[tripped])
+            np.divide(weights, weights.sum(axis=0), out=change, where=weights.sum(axis=0) > 0)
+            change[units.slack] = 0.0
+        change[tripped, np.arange(len(tripped))] = -1.0
+        return change
+
+    def flows(self, flow_mw: Floats, injection_mw: Floats | None = None) -> Floats:
+        """The flows in this state. Without ``injection_mw``, they are flows that no unit takes with it."""
+        response, trip = self.response, self.trip
+        after_mw = response.keep * flow_mw + flow_mw[..., trip.branches] @ response.by_branch.T
+        if injection_mw is not None and len(trip.units):
+            after_mw += injection_mw[..., trip.units] @ response.by_unit.T
+        return after_mw
+
+    def injections(self, flow_mw: Floats, injection_mw: Floats) -> Floats:
+        """What each unit injects in this state, the slacks included."""
+        if self.keeps_injections:
+            return injection_mw
+        model, grid = self.model, self.grid
+        after_mw = (injection_mw + injection_mw[..., self.trip.units] @ self.takeover.T) * self.running
+        change_mw = grid.at_nodes(after_mw - injection_mw)
+        if self._keeps_slack_shares:
+            asked_mw = -(model.slack_shares @ change_mw.T)
+        else:
+            sent_mw = (self.flows(flow_mw, injection_mw) - flow_mw) @ grid.incidence
+            asked_mw = (sent_mw - change_mw)[..., grid.slack_nodes].T
+        return after_mw + (model.slack_split @ asked_mw).T
+
+    def flow_change(self, injection_mw: Floats) -> Floats:
+        """This state's PTDF x injection at the nodes."""
+        return self.flows(self.model.flow_change(injection_mw).T).T
+
+    def rows(self, branches: Ints, factors: Factors | None = None) -> Floats:
+        """Rows of this state's PTDF, or of other ``factors`` of the intact grid. Nodes that are cut off have 0."""
+        intact, response = (factors or self.model).rows, self.response
+        rows = intact(branches)
+        if len(self.trip.branches):
+            rows = response.keep[branches, None] * rows + response.by_branch[branches] @ intact(self.trip.branches)
+        return rows
+
+    @cached_property
+    def slack_shares(self) -> sparse.csr_array:
+        """Slack nodes x nodes: the share of an injection that each slack node absorbs."""
+        if self._keeps_slack_shares:
+            return self.model.slack_shares
+        grid = self.grid
+        leaving = sparse.csr_array(grid.incidence[:, grid.slack_nodes].T)
+        used = np.unique(leaving.indices)
+        shares = -(leaving[:, used] @ self.rows(used))
+        shares[np.arange(len(shares)), grid.slack_nodes] += 1.0
+        return sparse.csr_array(shares)
+
+    @cached_property
+    def rating(self) -> Floats:
+        """The factor by which this state changes each branch's rating in ``rundcpp``.
+
+        The circuits that remain have less of it, and a bus that loses its last gen falls back to 1 p.u.
+        """
+        br, units, trip = self.grid.branches, self.grid.units, self.trip
+        factor = np.ones(len(br))
+        if len(trip.units):
+            holds_voltage = units.of_type("ext_grid", "gen", "dcline_from", "dcline_to")
+            holds_voltage[trip.units] = False
+            vm_pu = self.grid.vm_pu.copy()
+            vm_pu[np.setdiff1d(units.node[trip.units], units.node[holds_voltage])] = 1.0
+            rating_mw = br.rating_at(vm_pu[np.column_stack([br.from_node, br.to_node])])
+            np.divide(rating_mw, br.rating_mw, out=factor, where=np.isfinite(rating_mw))
+        factor[trip.branches] *= np.where(trip.share < 1, 1 - trip.share, 1.0)
+        return factor
+
+    @property
+    def limit_mw(self) -> Floats:
+        """Each branch's limit in this state; inf if it has none."""
+        branches = self.grid.branches
+        return branches.limit_mw if self.is_intact else branches.limit_nminus1_mw * self.rating
+
+    def net(self, net: pandapowerNet, injection_mw: Floats, points: SetPoints | None = None) -> pandapowerNet:
+        """A working copy of the net in this state. The units inject ``injection_mw`` once ``points`` are written."""
+        work, units = moved_copy(net, points), self.grid.units
+        take_out(work, self.trip.members, one_circuit=self.rules.circuits == "one")
+        taken_mw = self.takeover @ injection_mw[self.trip.units] * self.running
+        rows = np.flatnonzero(taken_mw)
+        p_mw = (injection_mw + taken_mw)[rows] / units.scaling[rows]
+        write_set_points(work, SetPoints(units.et[rows], units.element[rows], p_mw))
+        return work
+
+    @cached_property
+    def response(self) -> Response:
+        """The outage distribution factors."""
+        model, grid, trip, tripped = self.model, self.grid, self.trip, self.trip.branches
+        count = len(grid.branches)
+        # First the injections change: units trip, and each part that is cut off stops exporting.
+        by_unit = model.flow_change(grid.at_nodes(self.takeover.T).T) if len(trip.units) else np.zeros((count, 0))
+        if not len(tripped):
+            return Response(np.ones(count), np.zeros((count, 0)), by_unit)
+        _, first, part = np.unique(trip.cut_part, return_index=True, return_inverse=True)
+        by_branch = np.zeros((count, len(tripped)))
+        if len(first):
+            to_first = matrix(1.0, trip.cut_nodes[first][part], trip.cut_nodes, (grid.n_nodes, grid.n_nodes))
+            by_branch = -model.flow_change((to_first @ grid.incidence[tripped].T).toarray())
+
+        # Then a transfer across each tripped branch stands in for it. Each part cut off leaves one
+        # combination of these transfers free, so that many singular values are dropped.
+        transfers, identity = model.transfers(tripped), np.eye(len(tripped))
+        left, values, right = np.linalg.svd(identity - trip.share[:, None] * transfers[tripped])
+        rank = len(values) - len(first)
+        spread = transfers @ (right[:rank].T / values[:rank]) @ (left[:, :rank].T * trip.share)
+        by_branch += spread @ (identity + by_branch[tripped])
+        by_unit += spread @ by_unit[tripped]
+
+        gone = sum_by(tripped, trip.share, count)[grid.branches.host]
+        keep = np.where(np.isin(grid.branches.from_node, trip.cut_nodes), 0.0, 1 - gone)
+        return Response(keep, keep[:, None] * by_branch, keep[:, None] * by_unit)
+
+    @property
+    def _keeps_slack_shares(self) -> bool:
+        return not len(self.trip.branches) or (self.model.one_slack_each and not len(self.trip.cut_nodes))

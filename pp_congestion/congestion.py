@@ -30,7 +30,8 @@ class CongestionSummary(CheckedSummary):
     voltage_violations: tuple[int, ...]
 
     def lines(self) -> Lines:
-        lines = [*self.verdict_lines(), ("highest loading", amount(self.max_loading_percent, "%"))]
+        scope = " in the intact grid" if self.n_outages and self.overloads.outage_et.isna().all() else ""
+        lines = [*self.verdict_lines(), ("highest loading", amount(self.max_loading_percent, "%") + scope)]
         if self.voltage_violations:
             lines.append(("outside voltage band", f"bus {shorten(self.voltage_violations)}"))
         return lines

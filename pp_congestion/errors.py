@@ -46,11 +46,15 @@ class InfeasibleError(CongestionError):
 
     ``overloads`` lists the branches (and outages) that stay overloaded when the sum of overloads is least,
     with the columns of ``net.res_congestion``. It is empty when supply and demand cannot even be balanced.
+    Its column ``cause`` says why each stays, and ``causes`` has a sentence of advice for each cause.
     """
 
-    def __init__(self, message: str, overloads: pd.DataFrame | None = None) -> None:
+    def __init__(
+        self, message: str, overloads: pd.DataFrame | None = None, causes: dict[str, str] | None = None
+    ) -> None:
         super().__init__(message)
         self.overloads = pd.DataFrame() if overloads is None else overloads
+        self.causes = causes or {}
 
 
 class ConvergenceError(CongestionError):

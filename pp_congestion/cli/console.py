@@ -88,7 +88,7 @@ class Console:
 
     def show(self, summary: Summary, more: Lines | None = None) -> None:
         """Print a summary with further lines, and with those of its reservations and notes that are new."""
-        notes = [("note", note) for note in summary.notes if note not in self._said]
+        notes = [("note", note) for note in summary.further_notes() if note not in self._said]
         lines = summary.lines()
         reserved = {text for label, text in lines if label in summary.reservations}
         figures = [(label, self.reword(text)) for label, text in lines if text not in reserved & self._said]

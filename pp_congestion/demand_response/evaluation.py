@@ -123,7 +123,10 @@ def evaluate_demand_response(
     by_plan = table.set_index("plan").reindex(list(_PLANS))
     own: Any = by_plan.loc["decision"]
     summary = ResponseEvaluation(
-        **{name: float(own[name]) for name in ("cost", "standard_error", "shed_probability", "infeasible_probability")},
+        cost=float(own.cost),
+        standard_error=float(own.standard_error),
+        shed_probability=float(own.shed_probability),
+        infeasible_probability=float(own.infeasible_probability),
         full_delivery_cost=float(by_plan.cost["full_delivery"]),
         full_delivery_planned_cost=float(by_plan.planned_cost["full_delivery"]),
         foresight_cost=float(by_plan.cost["foresight"]),

@@ -113,7 +113,9 @@ def fit_response_model(
         history=pd.DataFrame(columns, index=frame.index[used]),
         expected_share=float(table.share @ table.probability),
         notes=_notes(table, **counts),
-        **counts,
+        n_gaps=counts["n_gaps"],
+        n_above=counts["n_above"],
+        n_below=counts["n_below"],
     )
 
 

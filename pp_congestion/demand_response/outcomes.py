@@ -1,5 +1,6 @@
 """What happens in each scenario, as arrays and as tables."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +13,11 @@ from pp_congestion.demand_response.recourse import Formulation, Reaction
 from pp_congestion.demand_response.scenarios import Scenarios
 from pp_congestion.grid.setpoints import SetPoints, unit_set_points
 from pp_congestion.optimize.limits import FlowLimits
+from pp_congestion.sensitivity.dc import BLOCK
 from pp_congestion.sensitivity.screen import PairFlows
+from pp_congestion.study.leeway import Leeway
 from pp_congestion.study.overloads import dc_overloads, overload_table
+from pp_congestion.study.reservations import Points
 
 NOISE_MW = 1e-6
 TOTALS = ("cost", "bid_cost", "response_cost", "shed_cost", "delivered_mw", "shed_mw", "overload_mw")
@@ -122,6 +126,18 @@ class Outcomes:
     def state(self, scenario: int) -> tuple[Floats, Floats]:
         """The predicted flows and the units' injections in a scenario."""
         return self._limits.state(self.x[[scenario]].toarray()[0])
+
+    def points(self) -> Iterator[Points]:
+        """The operating point of every scenario, a block at a time."""
+        study = self.form.study
+        for start in range(0, len(self.reactions), BLOCK):
+            yield Points.of(study.net, study.grid, *self._limits.states(self.x[start : start + BLOCK].toarray()))
+
+    def leeway(self, scenario: int) -> Leeway:
+        """What is left to move in a scenario, in which the delivery is as it is."""
+        problem, delivered, x = self.form.problem.copy(), self.form.delivered, self.x[[scenario]].toarray()[0]
+        problem.lower[delivered] = problem.upper[delivered] = x[delivered]
+        return Leeway(problem, self.form.effect, x, self._limits.state(x)[1])
 
     def overload_table(self) -> pd.DataFrame:
         """``res_stochastic_overload``: what soft limits leave in each scenario."""

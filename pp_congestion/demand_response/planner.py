@@ -13,7 +13,6 @@ from pp_congestion.errors import check_number
 from pp_congestion.optimize.engine import Infeasible
 from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.redispatch.offers import PRICE_INPUTS
-from pp_congestion.redispatch.solve import ADVICE
 from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.records import Record
 
@@ -67,13 +66,15 @@ class Planner:
         limits = FlowLimits(self.study.screen, self.form.effect)
         least = decide(Recourse(self.form, 1.0, free=True), self.scenarios, enrolled_mw)
         if least is None:
-            raise self.study.diagnose(Infeasible(None), limits, what="stochastic redispatch", advice=ADVICE)
+            raise self.study.diagnose(Infeasible(None), self.form.problem, limits, what="stochastic redispatch")
         outcomes = Outcomes(self.form, self.scenarios, least.reactions)
         overload_mw = outcomes.scenario_table.overload_mw.to_numpy()
         worst, chance = int(overload_mw.argmax()), self.scenarios.probability @ (overload_mw > 1e-7)
-        advice = f"That is in the worst scenario; overloads stay with a probability of {100 * chance:.3g} %. {ADVICE}"
-        failure = Infeasible(outcomes.x[[worst]].toarray()[0])
-        raise self.study.diagnose(failure, limits, what="stochastic redispatch", advice=advice)
+        advice = f"That is in the worst scenario; overloads stay with a probability of {100 * chance:.3g} %."
+        leeway = outcomes.leeway(worst)
+        raise self.study.diagnose(
+            Infeasible(leeway.x), leeway.problem, limits, what="stochastic redispatch", advice=advice
+        )
 
 
 def coalition_cost(study: Study, record: Record, players: Ints) -> Callable[[int], float]:

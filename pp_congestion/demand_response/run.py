@@ -148,7 +148,13 @@ def run_stochastic_redispatch(
     figures, overloads = outcomes.figures(tail_probability), outcomes.overload_table()
     if scenarios.coverage < 1 and overload_price is None:
         study.note("Other outcomes may have no secure redispatch; evaluate_demand_response tries fresh ones.")
-    verdict = study.verdict(check)
+    left = study.overloads_left(check, outcomes.leeway(confirmed[0]), overload_price)
+    deciding = np.r_[planner.before.overloads().branch, plan.binding.branch]
+    verdict = study.verdict(check, left, deciding=deciding, points=outcomes.points())
+    verdict["secure"] &= not len(overloads)
+    if scenarios.coverage < 1 - 1e-9:
+        unsolved = f"Outcomes with a probability of {100 * (1 - scenarios.coverage):.3g} % are not among the scenarios."
+        verdict["reservations"]["unverified"] = f"{verdict['reservations'].get('unverified', '')} {unsolved}".lstrip()
     summary = StochasticSummary(
         **figures,
         overload_cost=figures["overload_mw"] * (overload_price or 0.0),
@@ -162,7 +168,7 @@ def run_stochastic_redispatch(
         price_rule=planner.form.price_rule,
         iterations=plan.rounds,
         _scenarios=scenarios.describe(),
-        **verdict | {"secure": verdict["secure"] and not len(overloads)},
+        **verdict,
     )
     every = outcomes.scenario_table.index
     limits = limit_table(study, planner.before, Outcome(np.zeros(0), check, plan.binding, plan.rounds))

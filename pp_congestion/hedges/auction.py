@@ -19,8 +19,9 @@ from pp_congestion.hedges.tables import COLUMNS, append_rows, read_table
 from pp_congestion.optimize.engine import Engine, Infeasible
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.study import records
-from pp_congestion.study.context import SOFT_LIMITS_ADVICE, check_overload_price
-from pp_congestion.study.overloads import infeasible_error, pair_columns
+from pp_congestion.study.context import check_overload_price
+from pp_congestion.study.diagnosis import explain
+from pp_congestion.study.overloads import infeasible_error, overload_table, pair_columns
 from pp_congestion.study.summary import Lines, amount
 
 
@@ -89,8 +90,10 @@ def run_ftr_auction(
         solution = Engine(problem, [limits], overload_price=overload_price, progress=progress).solve()
     except Infeasible as failure:
         left = limits.overloads(problem.lower[limits.variables] if failure.x is None else failure.x)
-        advice = f"The rights already held, or phase shifts, take more than there is. {SOFT_LIMITS_ADVICE}"
-        raise infeasible_error("award", book.overload_table(left), advice) from None
+        flows, screen = limits.as_flows(left), book.study.screen
+        found = explain(net, screen, flows, None)
+        advice = "The rights already held, or phase shifts, take more than there is."
+        raise infeasible_error("award", overload_table(screen, flows, cause=found.cause), found, advice) from None
 
     p_mw = np.clip(solution.x, problem.lower[limits.variables], book.p_mw) + 0.0
     binding = solution.binding[0]

@@ -148,15 +148,22 @@ class RightLimits(Limits):
 
     def most_loaded(self, p_mw: Floats) -> Loads:
         """The limit of the intact grid of which the rights take the largest share."""
-        both_ways = _both_ways(self._firm_mw(p_mw), self._option_flows * p_mw[self._options])
+        both_ways = self._intact_mw(p_mw)
         if not both_ways.size:
             return Loads.none()
         way, branch = np.unravel_index([np.argmax(both_ways / self._limit_mw[0])], both_ways.shape)
         return self.loads(p_mw, Sides(branch, np.array([-1]), SIGNS[way]))
 
+    def largest_mw(self, p_mw: Floats) -> Floats:
+        """The most that the rights can put on each branch of the intact grid."""
+        return self._intact_mw(p_mw).max(axis=0)
+
     def as_flows(self, loads: Loads) -> PairFlows:
         """The loads as signed flows beside their limits."""
         return PairFlows(loads.branch, loads.outage, loads.side * loads.load_mw, self.limit_mw(loads))
+
+    def _intact_mw(self, p_mw: Floats) -> Floats:
+        return _both_ways(self._firm_mw(p_mw), self._option_flows * p_mw[self._options])
 
     def _firm_mw(self, p_mw: Floats) -> Floats:
         return self.model.no_load_mw + self.model.flow_change(self._injections @ (p_mw * ~self.paths.option))

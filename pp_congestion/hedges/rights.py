@@ -20,7 +20,9 @@ from pp_congestion.hedges.tables import read_table
 from pp_congestion.optimize.limits import Sides
 from pp_congestion.sensitivity.outages import OutageFactors
 from pp_congestion.study.context import Study
+from pp_congestion.study.findings import mention_findings
 from pp_congestion.study.overloads import overload_table
+from pp_congestion.study.reservations import Points, worst_sentences
 from pp_congestion.study.summary import Lines, Summary, counted, describe_overloads
 
 HELD_TABLES = ("ftr", "flowgate_right")
@@ -45,9 +47,9 @@ class RightsSummary(Summary):
 
     def lines(self) -> Lines:
         verdict = "feasible" if self.feasible else f"NOT feasible: {counted(len(self.overloads), 'limit')} passed"
-        lines = [("verdict", verdict + (", confirmed by rundcpp" if self.confirmed else "; rundcpp's flows differ"))]
+        lines = self.worded(verdict, ", confirmed by rundcpp" if self.confirmed else "; rundcpp's flows differ")
         if len(self.overloads):
-            lines.append(("oversold", describe_overloads(self.overloads)))
+            lines.insert(1, ("oversold", describe_overloads(self.overloads)))
         return lines + ([("outages", f"{self.n_outages:,} screened")] if self.n_outages else [])
 
 
@@ -124,7 +126,14 @@ class Book:
         ranked = Loads.join([worst_first, binding or Loads.none(), limits.most_loaded(p_mw)])
         # The model is exact, so a spot check will do: the most critical limit intact, and that after an outage.
         critical = ranked[np.unique(ranked.outage >= 0, return_index=True)[1]]
+        study, deciding = self.study, np.r_[over.branch, (binding or Loads.none()).branch]
+        mention_findings(study, deciding, flow_mw=(flow_mw := limits.largest_mw(p_mw)), from_schedule=False)
+        doubts = study.doubts(Points.of(study.net, study.grid, flow_mw, study.model.unit_injection_mw))
         return {
+            # The rights flow alone, so the units' ranges and supply have no bearing on them.
+            "reservations": worst_sentences(
+                [{k: d for k, d in doubts.items() if k not in ("out_of_range", "unsupplied")}]
+            ),
             "feasible": not len(over),
             "confirmed": all(self._replay(p_mw, critical[[row]]) for row in range(len(critical))),
             "overloads": self.overload_table(over),

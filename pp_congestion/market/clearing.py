@@ -11,9 +11,9 @@ from pp_congestion.optimize.actions import add_balance
 from pp_congestion.optimize.engine import Binding, Engine, Infeasible, Solution
 from pp_congestion.optimize.limits import FlowLimits, Limits, Sides
 from pp_congestion.optimize.problem import Problem
-from pp_congestion.study.context import SOFT_LIMITS_ADVICE, Study, check_overload_price
-
-ADVICE = f"{SOFT_LIMITS_ADVICE} Or make loads controllable with a cost curve, or check the ratings."
+from pp_congestion.study.context import Study, check_overload_price
+from pp_congestion.study.diagnosis import MARKET
+from pp_congestion.study.leeway import Leeway
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,11 @@ class Clearing:
     def congestion_rent(self) -> float:
         """What the congestion parts of the prices collect beyond what they pay out, per hour."""
         return float(-self.congestion @ self.injection_mw) + 0.0
+
+    @property
+    def leeway(self) -> Leeway:
+        """What is left to move."""
+        return Leeway(self.market.problem, self.market.effect, self.x, self.unit_injection_mw)
 
     def revenue(self) -> Floats:
         """What each trader earns per hour; negative if it pays."""
@@ -131,7 +136,7 @@ def solve(
         return engine.solve()
     except Infeasible as failure:
         limits = limits or FlowLimits(study.screen, market.effect)
-        raise study.diagnose(failure, limits, what="dispatch", advice=ADVICE) from None
+        raise study.diagnose(failure, problem, limits, what="dispatch", means=MARKET) from None
 
 
 def priced(market: Market, solution: Solution, balance: Ints) -> Clearing:

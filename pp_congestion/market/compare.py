@@ -21,7 +21,8 @@ from pp_congestion.redispatch.offers import PRICE_INPUTS
 from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.run import redispatch
 from pp_congestion.study.context import Study, check_overload_price
-from pp_congestion.study.summary import Lines, Summary, amount
+from pp_congestion.study.reservations import merged
+from pp_congestion.study.summary import Lines, Summary, amount, counted
 
 ZoneOptions: TypeAlias = ZoneOption | Sequence[str] | Mapping[str, ZoneOption]
 
@@ -43,9 +44,13 @@ class MarketComparison(Summary):
             text = f"generation {amount(row.generation_cost)}, redispatch {amount(row.redispatch_cost)}"
             text += f", rent {amount(row.congestion_rent)}"
             text += "" if math.isnan(row.trade_charge) else f", trade {amount(row.trade_charge)}"
-            text += ("" if row.secure else "; NOT secure") + ("" if row.confirmed else "; not confirmed by rundcpp")
+            text += "" if row.secure else "; NOT secure"
+            text += "" if row.confirmed else "; not confirmed by rundcpp"
             lines.append((str(row.Index), text))
-        return lines
+        insecure = int((~self.table.secure).sum())
+        return lines + self.worded(
+            f"NOT secure in {counted(insecure, 'design')}" if insecure else "secure in every design"
+        )
 
 
 def compare_markets(
@@ -106,6 +111,7 @@ def compare_markets(
             "overload_mw": summary.overload_mw,
             "secure": summary.secure,
             "confirmed": summary.confirmed,
+            "reservations": summary.reservations,
         }
         if not summary.secure and name != "nodal":
             row |= _redispatch(outcome.traded, name, options, summary.confirmed)
@@ -115,8 +121,9 @@ def compare_markets(
             row["trade_charge"] = trade[2] * (sink - source)
         rows.append(row)
 
-    table = pd.DataFrame(rows)
-    comparison = MarketComparison(table=table.set_index("design"), notes=tuple(study.notes))
+    table = pd.DataFrame([row | {"reservations": ", ".join(row["reservations"])} for row in rows])
+    reservations = merged({row["design"]: row["reservations"] for row in rows})
+    comparison = MarketComparison(table=table.set_index("design"), reservations=reservations, notes=tuple(study.notes))
     also_read = [*PRICE_INPUTS, *(name for zoning in zonings.values() for name in zoning.also_read)]
     used = {"trade": trade, "shed_price": shed_price, "overload_price": overload_price}
     study.store("market_comparison", comparison, {"res_market_comparison": table}, options=used, also_read=also_read)
@@ -158,7 +165,13 @@ def _redispatch(clearing: Clearing, design: str, options: Options, confirmed: bo
     after = Study(work, outages=study.outages.rules if len(study.outages) else None, progress=study.progress)
     try:
         summary = redispatch(after, options)[0]
-    except InfeasibleError:
-        study.note(f"No redispatch removes the overloads of the design {design!r}; add bids or pass shed_price.")
+    except InfeasibleError as error:
+        causes = " ".join(error.causes.values())
+        study.note(f"No redispatch removes the overloads of the design {design!r}. {causes}".rstrip())
         return {"redispatch_cost": math.nan}
-    return {"redispatch_cost": summary.cost, "secure": summary.secure, "confirmed": confirmed and summary.confirmed}
+    return {
+        "redispatch_cost": summary.cost,
+        "secure": summary.secure,
+        "confirmed": confirmed and summary.confirmed,
+        "reservations": summary.reservations,
+    }

@@ -20,7 +20,9 @@ from pp_congestion.market.zonal import ZoneOption, Zoning, clear_zonal, read_zon
 from pp_congestion.optimize.engine import Unbounded
 from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study, check_overload_price
+from pp_congestion.study.diagnosis import MARKET
 from pp_congestion.study.records import require
+from pp_congestion.study.reservations import Points
 
 PRICINGS = ("nodal", "uniform", "zonal")
 
@@ -151,12 +153,16 @@ def settle(outcome: Outcome, overload_price: float | None) -> tuple[MarketSummar
     study, check = outcome.traded.market.study, confirm(outcome.traded)
     second = check if outcome.pricing != "uniform" else confirm(outcome.constrained)
     check.confirmed &= second.confirmed
-    units, left = results.unit_table(outcome), check.table(check.overloads())
+    traded, units = outcome.traded, results.unit_table(outcome)
+    left = study.overloads_left(check, traded.leeway if outcome.pricing == "nodal" else None, overload_price, MARKET)
+    points = Points.of(study.net, study.grid, check.intact.p_mw, traded.unit_injection_mw)  # with the losses
     summary = MarketSummary(
         **results.totals(outcome, units),
         overload_mw=float(left.overload_mw.sum()),
         overload_cost=outcome.constrained.overload_mw * (overload_price or 0.0),
-        **study.verdict(check, left.copy()),
+        **study.verdict(
+            check, left.copy(), deciding=outcome.constrained.binding.branch, points=[points], from_schedule=False
+        ),
     )
     tables = {
         "res_market_bus": results.bus_table(outcome),

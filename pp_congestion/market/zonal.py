@@ -15,13 +15,14 @@ from pp_congestion.arrays import Floats, Ints, matrix, sum_by
 from pp_congestion.errors import InputError, shorten
 from pp_congestion.grid.columns import require_elements
 from pp_congestion.grid.model import Grid
-from pp_congestion.market.clearing import ADVICE, Clearing, balanced, clear_nodal, clear_unconstrained, priced
+from pp_congestion.market.clearing import Clearing, balanced, clear_nodal, clear_unconstrained, priced
 from pp_congestion.market.formulation import Market
 from pp_congestion.optimize.engine import Engine, Infeasible
 from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.sensitivity.dc import DcModel
 from pp_congestion.study import records
 from pp_congestion.study.context import Study, check_overload_price
+from pp_congestion.study.diagnosis import MARKET
 from pp_congestion.study.overloads import dc_overloads
 
 ZoneOption: TypeAlias = str | Mapping[int, Any] | pd.Series | None
@@ -174,7 +175,7 @@ def clear_zonal(
             left = dc_overloads(study.screen, *limits.state(failure.x))
             left = left[np.isfinite(limit_mw[(left.outage >= 0).astype(int), left.branch])]
             if failure.x is None or not len(left):
-                raise study.diagnose(failure, limits, what="zonal dispatch", advice=ADVICE) from None
+                raise study.diagnose(failure, problem, limits, what="zonal dispatch", means=MARKET) from None
         if is_tie[left.branch].all():
             clear_nodal(market)  # raises if the grid is to blame and not the keys
         else:

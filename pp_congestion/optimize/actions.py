@@ -29,6 +29,8 @@ class Effect:
     """For each two slacks on one node, +1 and -1 at their positions among the units."""
     twin_rows: Ints = field(default_factory=lambda: np.arange(0))
     """The rows of the problem that hold ``twins @ unit @ x`` at 0."""
+    passive: Ints = field(default_factory=lambda: np.arange(0))
+    """The slacks that no action moves. They keep their total in each island."""
 
 
 class DcEffect:
@@ -83,7 +85,7 @@ class Actions:
         first = np.flatnonzero(np.diff(units.node[slacks]) == 0)
         pairs = [slacks[first], slacks[first + 1]]
         twins = matrix([[1.0], [-1.0]], np.arange(len(first)), pairs, (len(first), len(units)))
-        effect = self._effect(twins, problem.n_rows + np.arange(len(first)))
+        effect = self._effect(twins, problem.n_rows + np.arange(len(first)), passive)
         problem.add_rows(effect.variables, twins @ effect.unit, 0, 0)
 
         islands, row = np.unique(grid.island[units.node[passive]], return_inverse=True)
@@ -100,7 +102,7 @@ class Actions:
         values, rows, variables = (np.concatenate(part) for part in zip(*self._entries[kind], strict=True))
         return values, rows.astype(np.int64), variables.astype(np.int64)
 
-    def _effect(self, twins: sparse.csr_array, twin_rows: Ints) -> Effect:
+    def _effect(self, twins: sparse.csr_array, twin_rows: Ints, passive: Ints) -> Effect:
         grid = self.grid
         unit, shift = self._joined("unit"), self._joined("shift")
         variables = np.unique(np.concatenate([unit[2], shift[2]]))
@@ -117,6 +119,7 @@ class Actions:
             shift=block(shift[0], shifter, shift[2], len(shifters)),
             twins=twins,
             twin_rows=twin_rows,
+            passive=passive,
         )
 
 

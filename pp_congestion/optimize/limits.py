@@ -102,6 +102,12 @@ class FlowLimits(Limits):
         change = self._dc.flow_change(self.factors, own)
         return self.flow_mw + change, self.unit_injection_mw + self.effect.unit @ own
 
+    def states(self, x: Floats) -> tuple[Floats, Floats]:
+        """``state`` for each row of ``x``."""
+        own = x[:, self.variables].T
+        change_mw = self._dc.flow_change(self.factors, own)
+        return self.flow_mw + change_mw.T, self.unit_injection_mw + (self.effect.unit @ own).T
+
     def anchor(self, x: Floats) -> None:
         """Declare that ``flow_mw`` and ``unit_injection_mw`` as they are now hold at ``x`` and not at 0."""
         self.flow_mw, self.unit_injection_mw = self.state(-x)

@@ -7,18 +7,20 @@ subject to  0 <= accepted <= the step's volume within its unit's range
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from pp_congestion.arrays import Floats
-from pp_congestion.grid.model import Units
+from pp_congestion.grid.model import Elements, Units
 from pp_congestion.grid.setpoints import SetPoints, unit_set_points
 from pp_congestion.optimize.actions import Actions
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.redispatch.offers import Steps
 from pp_congestion.redispatch.remedies import add_dclines, add_phase_shifters
 from pp_congestion.study.context import Study
+from pp_congestion.study.leeway import Leeway
 
 
 class Formulation:
@@ -60,14 +62,20 @@ class Formulation:
         """Whether a phase shifter or a dcline takes part."""
         return len(self.taps.devices) + len(self.dclines.devices) > 0
 
+    @cached_property
+    def movers(self) -> Elements:
+        """The grid's units in their order, and then the remedies, as in ``set_points``."""
+        units = self.grid.units
+        return Elements.join([Elements(units.et, units.element), self.taps.devices, self.dclines.devices])
+
+    def leeway(self, x: Floats, injection_mw: Floats) -> Leeway:
+        """What is left to move at ``x``."""
+        return Leeway(self.problem, self.effect, x, injection_mw)
+
     def move_mw(self, x: Floats) -> Floats:
         """The change of each unit's own ``p_mw`` that its bids deliver."""
-        move = self.steps.net_move(x[self.accepted], len(self.grid.units))
+        move = self.steps.net_move(x[..., self.accepted], len(self.grid.units))
         return np.where(np.abs(move) < 1e-10, 0.0, move)
-
-    def settle(self, move_mw: Floats) -> Floats:
-        """The MW accepted of each step, in merit order, when the units move by ``move_mw``."""
-        return self.steps.fill(move_mw, -move_mw, self.volume)
 
     def unit_set_points(self, x: Floats) -> SetPoints:
         """The ``p_mw`` to write for every unit; NaN for those that stay."""

@@ -74,11 +74,14 @@ class Steps(Columns):
         return [np.flatnonzero(rank == k) for k in range(1, rank.max(initial=0) + 1)]
 
     def fill(self, up: Floats, down: Floats, size: Floats) -> Floats:
-        """Spread each owner's ``up`` and ``down`` over its steps of the given sizes, in merit order."""
-        left = np.maximum(np.where(self.direction > 0, up[self.owner], down[self.owner]), 0.0)
+        """Spread each owner's ``up`` and ``down`` over its steps of the given sizes, in merit order.
+
+        All may have a row for each of many dispatches.
+        """
+        left = np.maximum(np.where(self.direction > 0, up[..., self.owner], down[..., self.owner]), 0.0)
         for steps in self._later_steps:
-            before, taken = left[steps - 1], size[steps - 1]
-            left[steps] = np.subtract(before, taken, out=np.zeros(len(steps)), where=before > taken)
+            before, taken = left[..., steps - 1], size[..., steps - 1]
+            left[..., steps] = np.subtract(before, taken, out=np.zeros(before.shape), where=before > taken)
         return np.minimum(left, size)
 
     def volumes(self, value: Floats, lowest: Floats, highest: Floats) -> Floats:

@@ -35,7 +35,7 @@ class Remedy:
 
     def move(self, x: Floats) -> Floats:
         """The change of each device's value."""
-        return self.steps.net_move(x[self.variables], len(self.devices)).round(9)
+        return self.steps.net_move(x[..., self.variables], len(self.devices)).round(9)
 
     def payment(self, x: Floats) -> Floats:
         """What each device is paid per hour."""

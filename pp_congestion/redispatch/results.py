@@ -7,16 +7,19 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from pp_congestion.arrays import sum_by
+from pp_congestion.arrays import Floats, sum_by
 from pp_congestion.errors import shorten
 from pp_congestion.grid.columns import labels
 from pp_congestion.grid.powerflow import outside_band, voltage_band
+from pp_congestion.grid.ranges import unit_ranges
 from pp_congestion.grid.select import Element
 from pp_congestion.redispatch.formulation import Formulation
+from pp_congestion.redispatch.settlement import Settlement
 from pp_congestion.redispatch.solve import Outcome
 from pp_congestion.sensitivity.outages import Pairs
 from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study
+from pp_congestion.study.findings import named
 from pp_congestion.study.overloads import level_of_overloading, pair_columns
 from pp_congestion.study.summary import CheckedSummary, Lines, amount, counted
 
@@ -112,52 +115,28 @@ class RedispatchSummary(CheckedSummary):
         return lines + self.verdict_lines()
 
 
-def unit_table(study: Study, form: Formulation, outcome: Outcome) -> pd.DataFrame:
+def unit_table(study: Study, form: Formulation, x: Floats, settled: Settlement) -> pd.DataFrame:
     """``res_redispatch``: the units that bid, the slacks, whoever covers losses, and the dclines that bid."""
-    units, steps, count = study.grid.units, form.steps, len(study.grid.units)
-    ordered = form.move_mw(outcome.x)
-    actual = outcome.check.intact.unit_p_mw - form.schedule_mw
-    # A slack gives what the power flow makes it give, and is paid for that as far as its bids reach.
-    delta = np.where(units.of_type("gen", "ext_grid") & (np.abs(actual - ordered) > 1e-7), actual, ordered)
-    accepted = form.settle(np.where(units.slack, delta, ordered))
-    unpaid = (delta - steps.net_move(accepted, count)) * (outcome.check.flow == "ac")
-    rows = np.union1d(steps.owner, np.flatnonzero(units.slack | (delta != 0)))
+    units, links, count = study.grid.units, form.dclines, len(study.grid.units)
+    unit_rows = np.union1d(form.steps.owner, np.flatnonzero(units.slack | (settled.delta_p_mw[0, :count] != 0)))
+    rows = np.r_[unit_rows, np.flatnonzero(form.movers.et == "dcline")]
+    link_bus = labels(study.net, "dcline", "from_bus")[study.net.dcline.index.get_indexer(links.devices.element)]
+    before_mw, own = np.r_[form.schedule_mw[unit_rows], links.value], {k: v[0, rows] for k, v in vars(settled).items()}
     columns = {
-        "p_before_mw": form.schedule_mw,
-        "delta_p_mw": delta,
-        "p_mw": form.schedule_mw + delta,
-        "cost": sum_by(steps.owner, steps.price * accepted, count),
-        "shed_mw": sum_by(steps.owner, accepted * steps.shed, count),
-        "shed_cost": sum_by(steps.owner, steps.price * accepted * steps.shed, count),
-        "loss_mw": unpaid.round(9) + 0.0,
-        "p_set_mw": form.unit_set_points(outcome.x).value,
+        "bus": np.r_[units.bus[unit_rows], link_bus],
+        "p_before_mw": before_mw,
+        "delta_p_mw": own["delta_p_mw"],
+        "p_mw": before_mw + own["delta_p_mw"],
+        **{name: own[name] for name in ("cost", "shed_mw", "shed_cost", "loss_mw")},
+        "p_set_mw": form.set_points(x).value[rows],
     }
-    table = pd.DataFrame(units.labels(rows) | {name: values[rows] for name, values in columns.items()})
-    links = form.dclines
-    if not len(links.devices):
-        return table
-    link_columns = links.devices.labels() | {
-        "bus": labels(study.net, "dcline", "from_bus")[study.net.dcline.index.get_indexer(links.devices.element)],
-        "p_before_mw": links.value,
-        "delta_p_mw": links.move(outcome.x),
-        "p_mw": links.value + links.move(outcome.x),
-        "cost": links.payment(outcome.x),
-        "shed_mw": 0.0,
-        "shed_cost": 0.0,
-        "loss_mw": 0.0,
-        "p_set_mw": links.set_points(outcome.x).value,
-    }
-    return pd.concat([table, pd.DataFrame(link_columns)], ignore_index=True)
+    return pd.DataFrame(form.movers.labels(rows) | columns)
 
 
-def tap_table(form: Formulation, outcome: Outcome) -> pd.DataFrame:
+def tap_table(form: Formulation, x: Floats, settled: Settlement) -> pd.DataFrame:
     """``res_redispatch_tap``: the phase shifters that bid."""
-    taps = form.taps
-    columns = {
-        "tap_pos_before": taps.value,
-        "tap_pos": taps.value + taps.move(outcome.x),
-        "cost": taps.payment(outcome.x),
-    }
+    taps, cost = form.taps, settled.cost[0, form.movers.et == "trafo"]
+    columns = {"tap_pos_before": taps.value, "tap_pos": taps.value + taps.move(x), "cost": cost}
     return pd.DataFrame(taps.devices.labels() | columns)
 
 
@@ -214,25 +193,26 @@ def bus_table(study: Study, before: Check, outcome: Outcome) -> pd.DataFrame:
     return pd.DataFrame(columns, index=study.grid.bus)
 
 
-def totals(form: Formulation, moves: pd.DataFrame, taps: pd.DataFrame) -> dict[str, Any]:
-    """The fields of the summary that follow from ``res_redispatch`` and ``res_redispatch_tap``."""
-    et, cost, unpaid = moves.et.values, moves.cost.values, moves.loss_mw.values
-    link, ordered = et == "dcline", moves.delta_p_mw.values - unpaid
-    injected = np.where((et == "load") | (et == "storage"), -ordered, ordered)[~link]
-    remedy_cost, shed_cost = cost[link].sum() + taps.cost.values.sum(), moves.shed_cost.values.sum()
-    paid_slack = np.isin(
-        form.grid.units.find(et, moves.element.values), form.steps.owner[form.grid.units.slack[form.steps.owner]]
-    )
-    covering = (np.abs(unpaid) > 1e-6) & ~paid_slack
-    return {
-        "cost": float(cost.sum() + taps.cost.values.sum()),
-        "bid_cost": float(cost[~link].sum() - shed_cost),
-        "shed_cost": float(shed_cost),
-        "remedy_cost": float(remedy_cost),
-        "up_mw": float(np.maximum(injected, 0).sum()),
-        "down_mw": float(np.maximum(-injected, 0).sum()),
-        "shed_mw": float(moves.shed_mw.values.sum()),
-        "n_units_moved": int((np.abs(injected) > 1e-6).sum()),
-        "n_remedies_moved": int((ordered[link] != 0).sum() + (taps.tap_pos.values != taps.tap_pos_before.values).sum()),
-        "losses_covered_by": tuple(zip(et[covering], moves.element.values[covering].tolist(), strict=True)),
+def note_moves_from_outside(study: Study, form: Formulation, settled: Settlement) -> None:
+    """Note the units that are paid to move from a schedule which their range says they cannot have."""
+    units, ranges, schedule_mw = study.grid.units, unit_ranges(study.net, study.grid.units), form.schedule_mw[None]
+    moved = np.flatnonzero(np.abs(settled.ordered_mw[0, : len(units)]) > 1e-6)
+    excess_mw = ranges.excess_mw(moved, schedule_mw[:, moved], ranges.tolerance_mw(schedule_mw))[0]
+    if count := int(np.count_nonzero(excess_mw)):
+        worst = moved[excess_mw.argmax()]
+        study.note(
+            f"The redispatch moves {counted(count, 'unit')} from a schedule outside the range, worst"
+            f" {named(units, [worst])} from {amount(schedule_mw[0, worst], 'MW')} ({ranges.describe(0, worst)});"
+            " check_net lists them."
+        )
+
+
+def totals(form: Formulation, x: Floats, settled: Settlement) -> dict[str, Any]:
+    """The fields of the summary that follow from the settlement."""
+    units, sums = form.grid.units, settled.totals(form.movers)
+    covering = np.abs(settled.loss_mw[0, : len(units)]) > 1e-6
+    covering[form.steps.owner] &= ~units.slack[form.steps.owner]
+    return {name: values[0].item() for name, values in sums.items() if name != "curtailed_mw"} | {
+        "n_remedies_moved": int(np.count_nonzero(form.taps.move(x)) + np.count_nonzero(form.dclines.move(x))),
+        "losses_covered_by": tuple(zip(units.et[covering], units.element[covering].tolist(), strict=True)),
     }

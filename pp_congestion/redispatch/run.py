@@ -3,6 +3,7 @@
 import math
 from dataclasses import asdict
 
+import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
@@ -16,6 +17,7 @@ from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.offers import PRICE_INPUTS, unit_offers
 from pp_congestion.redispatch.options import MAX_ITERATIONS, TOLERANCE_PERCENT, Options
 from pp_congestion.redispatch.results import RedispatchSummary
+from pp_congestion.redispatch.settlement import settle_checked
 from pp_congestion.redispatch.solve import Outcome, no_action, solve
 from pp_congestion.study.check import MAX_AC_OUTAGES, Check
 from pp_congestion.study.context import Study
@@ -118,13 +120,16 @@ def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[
     outcome = solve(study, form, options, before) if n_overloads else no_action(form, before)
     after = outcome.check
 
-    moves, taps = results.unit_table(study, form, outcome), results.tap_table(form, outcome)
-    totals, left = results.totals(form, moves, taps), after.table(after.overloads())
+    settled = settle_checked(form, outcome.x, after)
+    moves, taps = results.unit_table(study, form, outcome.x, settled), results.tap_table(form, outcome.x, settled)
+    totals = results.totals(form, outcome.x, settled)
+    left = study.overloads_left(after, form.leeway(outcome.x, after.injection_mw), options.overload_price)
     saving = 0.0 if form.has_remedies else math.nan
     if totals["n_remedies_moved"]:
-        saving = _remedy_saving(study, options, bids, before, _total_cost(study, form, outcome, options))
+        saving = _remedy_saving(study, options, bids, before, _total_cost(form, outcome, options))
     if form.problem.objective(outcome.x) < 0:
         study.note("The cost is negative: refunds exceed the prices of other units, whatever the grid needs.")
+    results.note_moves_from_outside(study, form, settled)
     summary = RedispatchSummary(
         **totals,
         overload_mw=float(left.overload_mw.sum()),
@@ -137,7 +142,7 @@ def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[
         loss_change_mw=after.intact.loss_mw - before.intact.loss_mw,
         voltage_violations_before=voltage_violations(before),
         voltage_violations=voltage_violations(after),
-        **study.verdict(after, left.copy()),
+        **study.verdict(after, left.copy(), deciding=np.r_[before.overloads().branch, outcome.binding.branch]),
     )
     tables = {
         "res_redispatch": moves,
@@ -165,15 +170,15 @@ def formulate(
     return Formulation(study, steps, bids, schedule_mw, cover_losses=ac), rule
 
 
-def _total_cost(study: Study, form: Formulation, outcome: Outcome, options: Options) -> float:
-    paid = results.totals(form, results.unit_table(study, form, outcome), results.tap_table(form, outcome))["cost"]
+def _total_cost(form: Formulation, outcome: Outcome, options: Options) -> float:
+    paid = settle_checked(form, outcome.x, outcome.check).cost.sum()
     return float(paid + (options.overload_price or 0.0) * outcome.check.overloads().overload_mw.sum())
 
 
 def _remedy_saving(study: Study, options: Options, bids: pd.DataFrame, before: Check, cost: float) -> float:
     form, _ = formulate(study, options, bids[~bids.et.isin(REMEDY_TYPES)], before)
     try:
-        return _total_cost(study, form, solve(study, form, options, before), options) - cost
+        return _total_cost(form, solve(study, form, options, before), options) - cost
     except InfeasibleError:
         return math.inf
     except ConvergenceError:

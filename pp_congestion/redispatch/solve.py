@@ -17,13 +17,10 @@ from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.step_control import StepControl
 from pp_congestion.sensitivity.screen import tolerance_mw
 from pp_congestion.study.check import Check
-from pp_congestion.study.context import SOFT_LIMITS_ADVICE, Study
+from pp_congestion.study.context import Study
+from pp_congestion.study.diagnosis import explain
 from pp_congestion.study.overloads import infeasible_error
 
-ADVICE = (
-    f"{SOFT_LIMITS_ADVICE} Or allow load shedding with shed_price, add bids in both directions (for the slacks too),"
-    " or check the ratings."
-)
 PENALTY = 1e4
 """While flows are approximate, hard limits are soft ones at this multiple of the highest bid."""
 COST_TOLERANCE = 1e-4
@@ -83,7 +80,7 @@ def _solve_exact(study: Study, formulation: Formulation, options: Options) -> Ou
     problem = formulation.problem.copy()
     add_balance(problem, study.model, formulation.effect)
     limits = FlowLimits(study.screen, formulation.effect)
-    solution = study.solve(problem, limits, what="redispatch", overload_price=options.overload_price, advice=ADVICE)
+    solution = study.solve(problem, limits, what="redispatch", overload_price=options.overload_price)
     check, binding = study.check(formulation.set_points(solution.x)), _binding(solution)
     check.confirm(limits.state(solution.x)[0], binding)
     return Outcome(solution.x, check, binding, 1)
@@ -118,7 +115,7 @@ class _Correction:
     def run(self) -> Outcome:
         if not self.options.correct:
             return self._single_step()
-        best, fallback, step = self.check, None, np.zeros(len(self.x))
+        best, fallback, step = (self.x, self.check), None, np.zeros(len(self.x))
         last_error, stuck = np.inf, 0
         with progress_bar("Correcting", None, "flows", self.study.progress) as bar:
             for iteration in range(self.options.max_iterations + 1):
@@ -130,7 +127,7 @@ class _Correction:
                     fallback = Outcome(self.x, self.check, _binding(solution), iteration)
                     if not cheaper:
                         break
-                best = min(best, self.check, key=lambda check: check.overloads().overload_mw.sum())
+                best = min((self.x, self.check), best, key=lambda point: point[1].overloads().overload_mw.sum())
                 stuck = 0 if attainable or self._improves(solution) else stuck + 1
                 if stuck == STUCK_ITERATIONS or iteration == self.options.max_iterations:
                     break
@@ -147,15 +144,13 @@ class _Correction:
                 bar.update()
         return self._finish(fallback, best, attainable)
 
-    def _finish(self, outcome: Outcome | None, best: Check, attainable: bool) -> Outcome:
+    def _finish(self, outcome: Outcome | None, best: tuple[Floats, Check], attainable: bool) -> Outcome:
         if outcome is not None and not (self.hard and len(outcome.check.overloads())):
             if self.options.flow == "dc":
                 outcome.check.confirm(outcome.check.intact.p_mw, outcome.binding)
             return outcome
         if self.hard and (not attainable or outcome is not None):
-            check = outcome.check if outcome else best
-            if len(left := check.overloads()):
-                raise infeasible_error("redispatch", check.table(left), ADVICE)
+            self._refuse_overloads(*((outcome.x, outcome.check) if outcome else best))
         raise ConvergenceError(
             f"the redispatch and pandapower's flow did not agree within {self.options.max_iterations} iterations."
             " Raise max_iterations or tolerance_percent, or try flow='dc'."
@@ -171,9 +166,15 @@ class _Correction:
         else:
             check.replay(outages)
             check.confirmed = False
-        if not attainable and len(left := check.overloads()):
-            raise infeasible_error("redispatch", check.table(left), ADVICE)
+        if not attainable:
+            self._refuse_overloads(solution.x, check)
         return Outcome(solution.x, check, binding, 1)
+
+    def _refuse_overloads(self, x: Floats, check: Check) -> None:
+        if len(left := check.overloads()):
+            leeway = self.form.leeway(x, check.injection_mw)
+            found = explain(self.study.net, check.screen, left, leeway, reactive=check.reactive(left))
+            raise infeasible_error("redispatch", check.table(left, cause=found.cause), found)
 
     def _move(self, x: Floats) -> None:
         self.check, self.x = self.study.check(self.form.set_points(x), self.options.flow), x

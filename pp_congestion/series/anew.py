@@ -1,24 +1,23 @@
 """Redispatch one step from a net of its own, as ``run_redispatch`` does, with pandapower's flow."""
 
 import numpy as np
-import pandas as pd
 
 from pp_congestion.allocation.causes import read_causes
 from pp_congestion.allocation.shares import Allocator
-from pp_congestion.arrays import Ints
 from pp_congestion.congestion import check_schedule
 from pp_congestion.errors import CongestionError
 from pp_congestion.profiles.model import Profiles
 from pp_congestion.redispatch import results
 from pp_congestion.redispatch.bids import bid_table
-from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.run import formulate
+from pp_congestion.redispatch.settlement import settle_checked
 from pp_congestion.redispatch.solve import Outcome, solve
 from pp_congestion.series.bills import step_shares
 from pp_congestion.series.ledger import Ledger
 from pp_congestion.series.states import checked_loading, dc_loading
 from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study
+from pp_congestion.study.reservations import Points
 
 
 def solve_anew(ledger: Ledger, profiles: Profiles, step: int) -> None:
@@ -30,13 +29,11 @@ def solve_anew(ledger: Ledger, profiles: Profiles, step: int) -> None:
     except CongestionError as error:
         ledger.fail(step, error)
         return
-    if len(study.grid.unsupplied) > len(model.study.grid.unsupplied):
-        study.note("In some steps, the profiles cut units off from every slack. They are left out there.", warning=True)
     grid = study.grid
     branches = model.study.grid.branches.find(grid.branches.et, grid.branches.element)
     ledger.sum["scheduled_mw"][model.movers.find(grid.units.et, grid.units.element)] += study.model.schedule_mw
     first = last = dc_loading(study.screen, study.model.flow_mw[None], study.model.unit_injection_mw[None])
-    unsolved: list[int] = []
+    after: Check | None = None
     if not ledger.failed[step]:
         ledger.step["ac"][step] = options.flow == "ac"
         try:
@@ -45,33 +42,22 @@ def solve_anew(ledger: Ledger, profiles: Profiles, step: int) -> None:
             if len(before.overloads()):
                 form, _ = formulate(study, options, bid_table(study.net), before)
                 outcome = solve(study, form, options, before)
-                _record_moves(ledger, step, study, form, outcome)
+                ledger.add_moves(steps, form.movers, settle_checked(form, outcome.x, outcome.check))
+                ledger.sum["listed"][model.movers.find(grid.units.et, grid.units.element)[form.steps.owner]] += 1
                 ledger.add_prices(branches[outcome.binding.branch], outcome.binding.shadow_price[None])
                 _allocate(ledger, step, study, before, outcome)
                 after, last = outcome.check, checked_loading(outcome.check)
             ledger.step["checked"][step], ledger.step["confirmed"][step] = True, after.confirmed
-            unsolved = after.failed
         except CongestionError as error:
             ledger.fail(step, error)
     ledger.add_loading(steps, first, last, branches)
-    if unsolved:
+    points = (
+        study.points(after) if after else Points.of(study.net, grid, study.model.flow_mw, study.model.unit_injection_mw)
+    )
+    ledger.add_doubts(steps, points, study.doubts(points, after), branches)
+    if after and after.failed:
         ledger.step["secure"][step] = False
         study.note("runpp did not converge after some outages; those steps do not count as secure.", warning=True)
-
-
-def _record_moves(ledger: Ledger, step: int, study: Study, form: Formulation, outcome: Outcome) -> None:
-    movers = ledger.model.movers
-    units, taps = results.unit_table(study, form, outcome), results.tap_table(form, outcome)
-    delta_mw, cost, shed_mw = np.zeros((3, 1, len(movers)))
-    rows = _rows(ledger, units)
-    delta_mw[0, rows], cost[0, rows], shed_mw[0, rows] = units.delta_p_mw - units.loss_mw, units.cost, units.shed_mw
-    cost[0, _rows(ledger, taps)] = taps.cost
-    ledger.sum["listed"][rows] += 1
-    ledger.add_moves(np.array([step]), delta_mw, cost, shed_mw)
-
-
-def _rows(ledger: Ledger, table: pd.DataFrame) -> Ints:
-    return ledger.model.movers.find(table.et.to_numpy(object), table.element.values)
 
 
 def _allocate(ledger: Ledger, step: int, study: Study, before: Check, outcome: Outcome) -> None:

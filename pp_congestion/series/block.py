@@ -13,7 +13,7 @@ from pp_congestion.series.bills import block_shares
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.ledger import UNCONGESTED, Arrays, Ledger, choose_samples
 from pp_congestion.series.market import clear_steps
-from pp_congestion.series.states import Loading, dc_loading, dc_states, unit_states
+from pp_congestion.series.states import dc_loading, dc_states, step_points, unit_states
 from pp_congestion.series.warm import Dispatches, WarmSolver
 from pp_congestion.study.check import DC_REPLAYS
 
@@ -66,17 +66,23 @@ def _run_arrays(ledger: Ledger, block: Block, tick: Callable[[], object]) -> Int
     still = np.setdiff1d(np.flatnonzero(~anew), solved.step)
     unchanged = before.rows(still)
     ledger.add_loading(still, unchanged, unchanged)
+    after_mw, injection_mw = flow_mw.copy(), solver.injection_mw.copy()
     if len(solved):
-        _record(ledger, solver, solved, before.rows(solved.step))
+        after_mw[solved.step], injection_mw[solved.step] = after = solver.after(solved.step, solved.x)
+        ledger.add_loading(solved.step, before.rows(solved.step), dc_loading(study.screen, *after))
+        _record(ledger, solver, solved)
+    if len(own := np.flatnonzero(~anew)):
+        rows = own if anew.any() else slice(None)
+        points = step_points(job.net, study.grid, profiles[rows], after_mw[rows], injection_mw[rows])
+        ledger.add_doubts(own, points, study.doubts(points))
     ledger.sum["scheduled_mw"][: len(units)] += schedule_mw[~anew].sum(axis=0)
     _keep_samples(ledger, block, np.flatnonzero(~anew & ~ledger.failed), solver, solved)
     return np.flatnonzero(anew)
 
 
-def _record(ledger: Ledger, solver: WarmSolver, solved: Dispatches, before: Loading) -> None:
+def _record(ledger: Ledger, solver: WarmSolver, solved: Dispatches) -> None:
     steps, watched, rule = solved.step, solver.limits.watched, ledger.model.job.rule
-    ledger.add_loading(steps, before, dc_loading(solver.study.screen, *solver.after(steps, solved.x)))
-    ledger.add_moves(steps, solved.delta_mw, solved.cost, solved.shed_mw)
+    ledger.add_moves(steps, ledger.model.movers, solved.settled)
     ledger.add_prices(watched.branch, solved.shadow_price)
     if rule is not None:
         allocator, overload_mw = Allocator(solver.study, rule), np.maximum(solver.excess_mw(steps), 0.0)

@@ -9,7 +9,7 @@ from pandapower import pandapowerNet
 from pp_congestion.allocation.shares import Allocator, Rule
 from pp_congestion.arrays import Bools, Floats, Ints
 from pp_congestion.grid.columns import labels, numbers
-from pp_congestion.grid.model import Elements, Units
+from pp_congestion.grid.model import Units
 from pp_congestion.grid.outages import OutageOption, Outages
 from pp_congestion.market.zonal import ZoneOption
 from pp_congestion.profiles.model import Key, Profiles
@@ -72,8 +72,7 @@ class SeriesModel:
         self._priced = np.unique(steps.owner[(steps.price != 0) & ~steps.shed])
 
         units, dclines, taps = study.grid.units, self.form.dclines.devices, self.form.taps.devices
-        self.movers = Elements.join([Elements(units.et, units.element), taps, dclines])
-        """The grid's units in their order, and then the remedies, as in ``Formulation.set_points``."""
+        self.movers = self.form.movers
         self.mover_bus: Ints = np.r_[
             units.bus,
             labels(net, "trafo", "hv_bus")[net.trafo.index.get_indexer(taps.element)],

@@ -7,11 +7,14 @@ import numpy as np
 
 from pp_congestion.arrays import Bools, Floats, Ints, matrix
 from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError
+from pp_congestion.grid.model import Elements
+from pp_congestion.redispatch.settlement import Settlement
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.states import Loading
+from pp_congestion.study.reservations import KINDS, Doubt, Points, Worst
 
 Arrays: TypeAlias = dict[str, np.ndarray]
-"""Keys are ``step.*`` and ``sample.*`` (joined over blocks), ``sum.*``, ``max.*`` and ``text.*``."""
+"""Keys are ``step.*`` and ``sample.*`` (joined over blocks), ``sum.*``, ``max.*``, ``worst.*`` and ``text.*``."""
 
 STATUSES = ("uncongested", "redispatched", "infeasible", "not converged", "refused")
 UNCONGESTED, REDISPATCHED, INFEASIBLE, NOT_CONVERGED, REFUSED = range(len(STATUSES))
@@ -28,16 +31,16 @@ class Ledger:
     def __init__(self, model: SeriesModel, count: int) -> None:
         self.model, movers, branches = model, model.movers, model.study.grid.branches
         self.step: Arrays = {name: np.zeros(count) for name in _PAID}
-        self.step |= {name: np.full(count, np.nan) for name in (*_LOADED, "market_cost", "use")}
+        self.step |= {name: np.full(count, np.nan) for name in (*_LOADED, "market_cost", "use", "unsupplied_mw")}
         self.step |= {name: np.zeros(count, bool) for name in ("secure", "ac", "confirmed", "checked", "inflated")}
         self.step |= {"status": np.zeros(count, np.int8)}
+        self.step |= {"doubts": np.zeros((count, len(KINDS)))}
+        self.worst = Worst.none()
         self.reasons: dict[int, str] = {}
         self.sum: Arrays = {name: np.zeros(len(branches)) for name in _BY_BRANCH}
         self.sum |= {name: np.zeros(len(movers)) for name in _BY_MOVER}
-        self.max: Arrays = {name: np.zeros(len(branches)) for name in ("loading_before", "loading")}
+        self.max: Arrays = {name: np.zeros(len(branches)) for name in ("loading_before", "loading", "flow_mw")}
         self.sample: Arrays = {name: np.arange(0) for name in ("position", "cost", "use", "priority")}
-        self._injects = np.where(movers.of_type("load", "storage"), -1.0, 1.0) * ~movers.of_type("dcline", "trafo")
-        self._curtails = movers.of_type("sgen")
 
     def fail(self, step: int, error: CongestionError) -> None:
         """Record why a step has no result."""
@@ -62,16 +65,25 @@ class Ledger:
         self.step["use"][steps] = before.use.max(axis=1, initial=0)
         self.step["secure"][steps] = self.step["overload_mw"][steps] == 0
 
-    def add_moves(self, steps: Ints, delta_mw: Floats, cost: Floats, shed_mw: Floats) -> None:
-        """Record redispatched steps. The arrays have shape (steps, movers); ``delta_mw`` is in their own sign."""
-        injected_mw, down_mw = delta_mw * self._injects, np.maximum(-delta_mw, 0.0)
-        self.step["status"][steps] = REDISPATCHED
-        by_step = (cost, np.maximum(injected_mw, 0), np.maximum(-injected_mw, 0), down_mw * self._curtails, shed_mw)
-        for name, values in zip(_PAID, by_step, strict=True):
-            self.step[name][steps] = values.sum(axis=1)
-        by_mover = {"up_mw": np.maximum(delta_mw, 0.0), "down_mw": down_mw, "shed_mw": shed_mw, "cost": cost}
+    def add_moves(self, steps: Ints, movers: Elements, settled: Settlement) -> None:
+        """Record redispatched steps, which ``settled`` has a row for."""
+        self.step["status"][steps], totals = REDISPATCHED, settled.totals(movers)
+        for name in _PAID:
+            self.step[name][steps] = totals[name]
+        own = slice(None) if movers is self.model.movers else self.model.movers.find(movers.et, movers.element)
+        up_mw, down_mw = np.maximum(settled.ordered_mw, 0.0), np.maximum(-settled.ordered_mw, 0.0)
+        by_mover = {"up_mw": up_mw, "down_mw": down_mw, "shed_mw": settled.shed_mw, "cost": settled.cost}
         for name, values in by_mover.items():
-            self.sum[name] += values.sum(axis=0)
+            self.sum[name][own] += values.sum(axis=0)
+        self.sum["listed"][own] += (settled.delta_p_mw != 0).any(axis=0)
+
+    def add_doubts(self, steps: Ints, points: Points, doubts: dict[str, Doubt], branches: Any = slice(None)) -> None:
+        """Record what ``secure`` does not cover at some steps."""
+        self.step["unsupplied_mw"][steps] = points.unsupplied_load_mw
+        self.max["flow_mw"][branches] = np.maximum(self.max["flow_mw"][branches], np.abs(points.flow_mw).max(axis=0))
+        for kind, doubt in doubts.items():
+            self.step["doubts"][steps, KINDS.index(kind)] = doubt.size
+        self.worst = self.worst.or_worse(Worst.of(doubts))
 
     def add_prices(self, branches: Ints, shadow_price: Floats) -> None:
         """Record the prices of limits on the branches, shape (steps, limits). A branch may have several limits."""
@@ -95,6 +107,7 @@ class Ledger:
             "step": self.step,
             "sum": self.sum,
             "max": self.max,
+            "worst": self.worst._asdict(),
             "sample": self.sample | {"position": self.sample["position"] + first},
             "text": {name: np.array(values, dtype=str) for name, values in texts.items()},
         }
@@ -114,14 +127,23 @@ def choose_samples(cost: Floats, use: Floats, priority: Floats, count: int) -> I
     return np.array(list(dict.fromkeys([*dearest, *nearest, *others]))[:count], dtype=np.int64)
 
 
+def worst_of(arrays: Arrays) -> Worst:
+    """The worst reservation of each kind in a ledger."""
+    return Worst(arrays["worst.size"], arrays["worst.sentence"])
+
+
 def add_up(blocks: Iterable[Arrays], max_confirmed: int) -> Arrays:
     """The ledger of the whole series. Blocks are added in their order, so the sums are the same to the last bit."""
     total: Arrays = {}
     parts: dict[str, list[np.ndarray]] = {}
+    worst = Worst.none()
     for block in blocks:
+        worst = worst.or_worse(worst_of(block))
         for key, values in block.items():
             group = key.partition(".")[0]
-            if group == "step" or key == "text.reasons":
+            if group == "worst":
+                total[key] = getattr(worst, key.partition(".")[2])
+            elif group == "step" or key == "text.reasons":
                 parts.setdefault(key, []).append(values.astype(object) if group == "text" else values)
             elif key not in total:
                 total[key] = values

@@ -7,11 +7,13 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from pp_congestion.arrays import Floats, Ints, sum_by
+from pp_congestion.arrays import Bools, Floats, Ints, sum_by
 from pp_congestion.errors import shorten
 from pp_congestion.grid.powerflow import FLOW_FUNCTIONS
 from pp_congestion.series.job import SeriesModel
-from pp_congestion.series.ledger import INFEASIBLE, REDISPATCHED, STATUSES, Arrays
+from pp_congestion.series.ledger import INFEASIBLE, NOT_CONVERGED, REDISPATCHED, STATUSES, Arrays, worst_of
+from pp_congestion.study.findings import mention_findings
+from pp_congestion.study.reservations import KINDS
 from pp_congestion.study.summary import Lines, Summary, amount, counted
 
 _STEP_COLUMNS = (
@@ -33,7 +35,8 @@ class SeriesSummary(Summary):
         n_insecure: the steps that failed or keep an overload.
         up_mwh, down_mwh: by how much the injection is raised and lowered.
         curtailed_mwh, shed_mwh: the parts of that which turn sgens down and shed load.
-        secure: every step is.
+        unsupplied_mwh: the load that no slack reaches; ``res_series_step.unsupplied_mw`` says when.
+        secure: every step is. ``reservations`` says in how many steps each kind holds, and describes the worst.
         n_checked: the steps on which pandapower's flow was run; ``dearest_checked`` says if that one is among them.
         confirmed: there are such steps, and it agrees in all of them.
         bottlenecks: up to three branches as ``(et, element, reinforcement_value)``, the most valuable first.
@@ -52,6 +55,7 @@ class SeriesSummary(Summary):
     down_mwh: float
     curtailed_mwh: float
     shed_mwh: float
+    unsupplied_mwh: float = 0.0
     secure: bool
     confirmed: bool
     n_checked: int
@@ -71,7 +75,7 @@ class SeriesSummary(Summary):
             ("cost", f"{amount(self.total_cost)} in total, {amount(self.cost, 'per hour')} on average"),
             ("moved", f"{amount(self.up_mwh, 'MWh')} up and {amount(self.down_mwh, 'MWh')} down"),
         ]
-        energies = {"curtailed": self.curtailed_mwh, "load shed": self.shed_mwh}
+        energies = {"curtailed": self.curtailed_mwh, "load shed": self.shed_mwh, "load unsupplied": self.unsupplied_mwh}
         lines += [(label, amount(value, "MWh")) for label, value in energies.items() if value]
         if self.bottlenecks:
             worth = (f"{et} {element}: {amount(value)}" for et, element, value in self.bottlenecks)
@@ -80,10 +84,12 @@ class SeriesSummary(Summary):
             lines.append(
                 ("failed", f"{counted(self.n_failed, 'step')}, not in the cost; see net.res_series_step.reason")
             )
-        verdict = "secure in every step" if self.secure else f"NOT secure in {counted(self.n_insecure, 'step')}"
-        if self.n_outages:
-            verdict += f", with {counted(self.n_outages, 'outage')}"
-        lines += [("verdict", verdict), ("confirmation", self._confirmation())]
+        scope = f", with {counted(self.n_outages, 'outage')}" * bool(self.n_outages)
+        if self.secure:
+            lines += self.worded("secure", f" in every step{scope}")
+        else:
+            lines += self.worded(f"NOT secure in {counted(self.n_insecure, 'step')}{scope}")
+        lines.append(("confirmation", self._confirmation()))
         if self.n_resumed:
             lines.append(("resumed", f"{counted(self.n_resumed, 'step')} from the checkpoint"))
         return lines
@@ -126,7 +132,47 @@ def _step_table(model: SeriesModel, steps: pd.Index, total: Arrays) -> pd.DataFr
     reason = np.full(len(steps), None, dtype=object)
     reason[total["step.status"] >= INFEASIBLE] = total["text.reasons"]
     flow = np.array(["dc", "ac"], dtype=object)[total["step.ac"].astype(int)]
-    return pd.DataFrame(columns | {"flow": flow, "confirmed": total["step.confirmed"], "reason": reason})
+    patterns, pattern = np.unique(_doubted(model, total) @ 2 ** np.arange(len(KINDS)), return_inverse=True)
+    kinds = [", ".join(kind for k, kind in enumerate(KINDS) if bits >> k & 1) or None for bits in patterns.tolist()]
+    columns |= {"flow": flow, "confirmed": total["step.confirmed"], "reason": reason}
+    columns |= {"unsupplied_mw": total["step.unsupplied_mw"], "reservations": np.array(kinds, dtype=object)[pattern]}
+    return pd.DataFrame(columns)
+
+
+def _unsolved(model: SeriesModel, total: Arrays) -> tuple[Bools, Bools]:
+    """The steps that were judged in DC although AC was asked for, and those that did not converge."""
+    in_dc = ~total["step.ac"] & ~total["step.checked"] & (total["step.status"] < INFEASIBLE)
+    return in_dc & (model.job.options.flow == "ac"), total["step.status"] == NOT_CONVERGED
+
+
+def _doubted(model: SeriesModel, total: Arrays) -> Bools:
+    """Which step has which kind of reservation."""
+    doubted = total["step.doubts"] > 0
+    doubted[:, KINDS.index("unverified")] |= np.logical_or(*_unsolved(model, total))
+    return doubted
+
+
+def _reservations(model: SeriesModel, steps: pd.Index, total: Arrays) -> dict[str, str]:
+    """For each kind, the steps that have it and the sentence of the worst."""
+    reservations = {}
+    for kind, sentence in worst_of(total).sentences().items():
+        size = total["step.doubts"][:, KINDS.index(kind)]
+        count, worst = int(np.count_nonzero(size)), steps[size.argmax()]
+        some = f"In {counted(count, 'step')} ({shorten(steps[size > 0], 3)})"
+        where = "In every step" if count == len(steps) else some
+        where += f", most in step {worst}" * bool(np.ptp(size[size > 0]))
+        reservations[kind] = f"In step {worst}: {sentence}" if count == 1 else f"{where}: {sentence}"
+    (in_dc, diverged), parts = _unsolved(model, total), []
+    if in_dc.any():
+        parts.append(
+            f"{in_dc.sum():,} of {counted(len(steps), 'step')} stayed over {model.job.ac_margin_percent:g} % below"
+            " every limit and were judged in DC, without voltages; ac_margin_percent=100 solves them all in AC."
+        )
+    if diverged.any():
+        parts.append(f"Step {shorten(steps[diverged], 3)} did not converge.")
+    if parts:
+        reservations["unverified"] = " ".join([*parts, reservations.get("unverified", "")]).rstrip()
+    return reservations
 
 
 def _branch_table(model: SeriesModel, sums: Arrays, total: Arrays) -> pd.DataFrame:
@@ -193,13 +239,15 @@ def note_findings(model: SeriesModel, steps: pd.Index, total: Arrays) -> None:
             times = np.abs(total["sum.allocated"]).sum() / whole
             text += f" Without their signs, the period's bills add up to {times:,.1f} times its cost."
         study.note(f"{text} Try counterflows='ignore' or allocation='pro_rata'.", warning=True)
-    if model.job.options.flow == "ac" and (in_dc := int((~total["step.ac"] & (status < INFEASIBLE)).sum())):
-        margin = model.job.ac_margin_percent
-        study.note(f"{counted(in_dc, 'step')} stay over {margin:g} % below every limit in DC, and were judged in DC.")
+    if (lost := total["step.doubts"][:, KINDS.index("unsupplied")] > 0).any():
+        text = f"No slack reaches some units in {counted(int(lost.sum()), 'step')}, and they are left out there"
+        study.note(f"{text}; see net.res_series_step.unsupplied_mw.", warning=True)
+    deciding = np.flatnonzero(total["sum.congested"] + total["sum.binding"])
+    mention_findings(study, deciding, flow_mw=total["max.flow_mw"], from_schedule=False)
 
 
 def summarise(
-    model: SeriesModel, total: Arrays, branches: pd.DataFrame, step_hours: float, n_resumed: int
+    model: SeriesModel, steps: pd.Index, total: Arrays, branches: pd.DataFrame, step_hours: float, n_resumed: int
 ) -> SeriesSummary:
     """The summary, with the study's notes as they are."""
     status, cost, checked = total["step.status"], total["step.cost"], total["step.checked"]
@@ -207,7 +255,7 @@ def summarise(
     dearest = branches[branches.reinforcement_value > 0].nlargest(3, "reinforcement_value")
     sums: dict[str, Any] = {
         f"{name}h": float(np.nansum(total[f"step.{name}"]) * step_hours)
-        for name in ("up_mw", "down_mw", "curtailed_mw", "shed_mw")
+        for name in ("up_mw", "down_mw", "curtailed_mw", "shed_mw", "unsupplied_mw")
     }
     return SeriesSummary(
         **sums,
@@ -230,5 +278,6 @@ def summarise(
         n_outages=len(study.screen.screened),
         bottlenecks=tuple(zip(dearest.et, dearest.element.tolist(), dearest.reinforcement_value.tolist(), strict=True)),
         n_resumed=n_resumed,
+        reservations=_reservations(model, steps, total),
         notes=(*study.warnings, *study.notes),
     )

@@ -26,13 +26,12 @@ from pp_congestion.redispatch.offers import PRICE_INPUTS
 from pp_congestion.redispatch.options import MAX_ITERATIONS, TOLERANCE_PERCENT, Options
 from pp_congestion.series.block import Block, run_block
 from pp_congestion.series.checkpoint import Checkpoint, describe_inputs
-from pp_congestion.series.confirm import confirm_samples
+from pp_congestion.series.confirm import confirm_samples, explain_worst_step
 from pp_congestion.series.job import Job, SeriesModel
 from pp_congestion.series.ledger import Arrays, add_up
 from pp_congestion.series.results import SeriesSummary, note_findings, result_tables, summarise
 from pp_congestion.series.workers import check_workers, on_cluster, on_cores
 from pp_congestion.study.check import MAX_AC_OUTAGES
-from pp_congestion.study.summary import counted
 
 BLOCK_STEPS = 1000
 BLOCK_ENTRIES = 500_000
@@ -175,11 +174,12 @@ def run_redispatch_series(
 
     study.notes[:], study.warnings[:] = first_notes, first_warnings
     confirm_samples(model, series, total)
+    explain_worst_step(model, series, total)
     note_findings(model, series.steps, total)
     for text in study.warnings[len(first_warnings) :]:
         warn(text)
     tables = result_tables(model, series.steps, total, step_hours)
-    summary = summarise(model, total, tables["res_series_branch"], step_hours, runner.n_resumed)
+    summary = summarise(model, series.steps, total, tables["res_series_branch"], step_hours, runner.n_resumed)
     stored = asdict(options) | {"step_hours": step_hours, "pricing": pricing, "allocation": allocation}
     study.net = net
     study.store("series", summary, tables, options=stored, also_read=PRICE_INPUTS)
@@ -260,9 +260,3 @@ def _note_inputs(
             "No slack bids down, so load is shed only as far as other units go down with it."
             " Give a slack a bid in the direction 'down' to let it take less."
         )
-    if count := len(study.grid.unsupplied):
-        study.note(
-            f"No slack reaches {counted(count, 'unit')}, which is left out; see net.res_unsupplied.", warning=True
-        )
-    if count := int(study.outages.splitting.sum()):
-        study.note(f"The grid is split by {counted(count, 'outage')}; see net.res_outage.")

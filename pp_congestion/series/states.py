@@ -7,12 +7,14 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, Ints, matrix
-from pp_congestion.grid.model import UNIT_TYPES, Units
+from pp_congestion.grid.model import UNIT_TYPES, Grid, Units
+from pp_congestion.grid.ranges import unit_ranges
 from pp_congestion.grid.units import dcline_ends, lowest_output
 from pp_congestion.profiles.model import Profiles
 from pp_congestion.sensitivity.dc import BLOCK, DcModel
 from pp_congestion.sensitivity.screen import Screen, tolerance_mw
 from pp_congestion.study.check import Check
+from pp_congestion.study.reservations import Points
 
 UNIT_KEYS = frozenset(
     {(et, column) for et in UNIT_TYPES for column in ("p_mw", "scaling", "min_p_mw", "max_p_mw")}
@@ -58,6 +60,17 @@ def unit_states(net: pandapowerNet, units: Units, profiles: Profiles) -> UnitSta
             highest[:, own] = most = read("max_p_mw", default=np.inf)
             lowest[:, own] = lowest_output(read("min_p_mw"), power, most, units.slack[own] | (table == "storage"))
     return UnitStates(p_mw, lowest, highest, scaling)
+
+
+def step_points(net: pandapowerNet, grid: Grid, profiles: Profiles, flow_mw: Floats, injection_mw: Floats) -> Points:
+    """The operating points of the steps, with the ranges and the unsupplied units that each has."""
+
+    def read(table: str, column: str) -> Floats:
+        return profiles.read(net, table, column)[: None if (table, column) in profiles.columns else 1]
+
+    dead = grid.unsupplied
+    dead_mw = unit_states(net, dead, profiles).p_mw if len(dead) else np.zeros((len(profiles), 0))
+    return Points(flow_mw, injection_mw, unit_ranges(net, grid.units, read), dead.sign * dead_mw)
 
 
 def dc_states(model: DcModel, p_mw: Floats) -> tuple[Floats, Floats]:

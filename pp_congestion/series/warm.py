@@ -10,30 +10,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_congestion.arrays import Bools, Columns, Floats, Ints, sum_by
+from pp_congestion.arrays import Bools, Columns, Floats, Ints
 from pp_congestion.errors import CongestionError
 from pp_congestion.optimize.actions import DcEffect, add_balance
 from pp_congestion.optimize.engine import ZERO_PRICE, Engine, Infeasible
 from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.optimize.lp import HUGE, LinearSolver
 from pp_congestion.profiles.model import Profiles
-from pp_congestion.redispatch.solve import ADVICE
+from pp_congestion.redispatch.settlement import Settlement, Terms, settle
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.states import Loading, UnitStates, dc_loading
 
 FIRST_STEPS = 3
 """The steps that the engine solves before the others are tried with its rows."""
+EXPLAINED = 3
+"""The overloads of an infeasible step whose cause is looked for: those that its message names."""
 
 
 @dataclass(frozen=True)
 class Dispatches(Columns):
-    """Redispatched steps, one row each. ``delta_mw``, ``cost`` and ``shed_mw`` follow the model's ``movers``."""
+    """Redispatched steps, one row each."""
 
     step: Ints
     x: Floats
-    delta_mw: Floats
-    cost: Floats
-    shed_mw: Floats
+    settled: Settlement
     shadow_price: Floats
     """One column for each of the solver's ``limits.watched``."""
 
@@ -103,7 +103,8 @@ class WarmSolver:
             self.move_to(step)
             solution = self._engine.solve()
         except Infeasible as failure:
-            self.errors[step] = self.study.diagnose(failure, limits, what="redispatch", advice=ADVICE)  # type: ignore[assignment]
+            study = self.model.study_at(self.form.grid.units, self.flow_mw[step], self.schedule_mw[step])
+            self.errors[step] = study.diagnose(failure, self.problem, limits, what="redispatch", most=EXPLAINED)
         except CongestionError as error:
             self.errors[step] = error.with_traceback(None)
         else:
@@ -136,25 +137,13 @@ class WarmSolver:
         return settled
 
     def _keep(self, step: int, x: Floats, shadow_price: Floats) -> None:
-        """Settle the step that the formulation is at."""
-        form, offers, count = self.form, self.form.steps, len(self.units)
-        delta_mw = form.move_mw(x)
-        accepted = form.settle(delta_mw)
-        cost, shed_mw = (sum_by(offers.owner, accepted * each, count) for each in (offers.price, offers.shed))
-        if len(self.model.movers) > count:
-            delta_mw = np.r_[delta_mw, np.zeros(len(form.taps.devices)), form.dclines.move(x)]
-            cost = np.r_[cost, form.taps.payment(x), form.dclines.payment(x)]
-            shed_mw = np.r_[shed_mw, np.zeros(len(cost) - count)]
-        self._found[step] = (x, delta_mw, cost, shed_mw, shadow_price)
+        """Keep the step that the formulation is at, with the terms on which it is settled."""
+        self._found[step] = (x, shadow_price, *Terms.of(self.form))
 
     def _dispatches(self, steps: Ints) -> Dispatches:
-        widths = (self._own_variables, *[len(self.model.movers)] * 3, len(self.limits.watched))
-        x, delta_mw, cost, shed_mw, price = tables = [np.zeros((len(steps), width)) for width in widths]
+        widths = (self._own_variables, len(self.limits.watched), *[len(self.form.steps)] * len(Terms._fields))
+        x, price, *terms = tables = [np.zeros((len(steps), width)) for width in widths]
         for row, step in enumerate(steps.tolist()):
             for table, values in zip(tables, self._found[step], strict=True):
                 table[row, : len(values)] = values
-        # Slacks without a bid move too, where several share an island.
-        passive = np.setdiff1d(np.flatnonzero(self.units.slack), self.form.steps.owner)
-        taken_mw = (self.form.effect.unit[passive] @ x[:, self.form.effect.variables].T).T
-        delta_mw[:, passive] = np.where(np.abs(taken_mw) > 1e-7, taken_mw, 0.0)
-        return Dispatches(steps, x, delta_mw, cost, shed_mw, np.where(price > ZERO_PRICE, price, 0.0))
+        return Dispatches(steps, x, settle(self.form, x, Terms(*terms)), np.where(price > ZERO_PRICE, price, 0.0))

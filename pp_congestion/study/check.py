@@ -1,12 +1,13 @@
 """pandapower's verdict on one operating point."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Floats, Ints, largest_by
+from pp_congestion.arrays import Bools, Floats, Ints, largest_by
 from pp_congestion.errors import ConvergenceError, InputError
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.powerflow import PowerFlow, run_flow
@@ -55,7 +56,12 @@ class Check:
         """The DC flows in the intact grid, and the units' injections."""
         if self.flow == "ac":
             return self.screen.model.flow_mw, self.screen.model.unit_injection_mw
-        return self.intact.p_mw, self.grid.units.sign * self.intact.unit_p_mw
+        return self.intact.p_mw, self.injection_mw
+
+    @property
+    def injection_mw(self) -> Floats:
+        """What each unit injects in pandapower's flow of the intact grid."""
+        return self.grid.units.sign * self.intact.unit_p_mw
 
     def confirm(self, predicted_mw: Floats, binding: Pairs | None = None) -> None:
         """Compare a DC prediction with pandapower's flow, and replay the outages that matter most.
@@ -150,10 +156,19 @@ class Check:
             p_mw[pairs.outage == outage] = state.p_mw[pairs.branch[pairs.outage == outage]]
         return p_mw
 
-    def table(self, pairs: PairFlows) -> pd.DataFrame:
-        """The pairs in the form of ``net.res_congestion``."""
+    def reactive(self, pairs: PairFlows) -> Bools:
+        """Which of the pairs their reactive power alone takes beyond the limit."""
+        share = np.zeros(len(pairs))
+        for outage, state in {-1: self.intact, **self.after}.items():
+            own = np.flatnonzero((pairs.outage == outage) & ~state.ratings.by_p[pairs.branch])
+            s_mva = state.s_mva[pairs.branch[own], state.end_loading[pairs.branch[own]].argmax(axis=1)]
+            share[own] = np.abs(np.sin(np.angle(s_mva)))
+        return share * np.abs(pairs.flow_mw) > pairs.limit_mw
+
+    def table(self, pairs: PairFlows, **columns: Any) -> pd.DataFrame:
+        """The pairs in the form of ``net.res_congestion``, with further ``columns``."""
         flow = np.where(np.isin(pairs.outage, [-1, *self.after]), self.flow, "dc").astype(object)
-        return overload_table(self._screen, pairs, p_mw=self.p_mw(pairs), flow=flow)
+        return overload_table(self._screen, pairs, p_mw=self.p_mw(pairs), flow=flow, **columns)
 
     def _above(self, outage: int) -> PairFlows:
         state = self.after.get(outage, self.intact)

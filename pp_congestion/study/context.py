@@ -1,18 +1,20 @@
 """The steps that every study takes: read the net, solve under the limits, ask pandapower, store the results."""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Ints
-from pp_congestion.errors import ConvergenceError, InfeasibleError, check_number, shorten, warn
+from pp_congestion.arrays import Ints, texts
+from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError, check_number, warn
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.outages import OutageOption, Outages, read_outages
 from pp_congestion.grid.select import Element
 from pp_congestion.grid.setpoints import SetPoints
+from pp_congestion.grid.unwatched import Unwatched, find_unwatched
 from pp_congestion.optimize.engine import Engine, Infeasible, Solution
 from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.optimize.problem import Problem
@@ -21,10 +23,18 @@ from pp_congestion.sensitivity.screen import PairFlows, Screen
 from pp_congestion.sensitivity.state import GridState
 from pp_congestion.study import records
 from pp_congestion.study.check import Check
-from pp_congestion.study.overloads import MAX_LISTED_PAIRS, dc_overloads, infeasible_error, overload_table
-from pp_congestion.study.summary import Summary, amount, counted
-
-SOFT_LIMITS_ADVICE = "Pass overload_price for the best result with the remaining overloads listed."
+from pp_congestion.study.diagnosis import BIDS, MOST_EXPLAINED, Means, explain, explain_imbalance
+from pp_congestion.study.findings import mention_findings
+from pp_congestion.study.leeway import Leeway
+from pp_congestion.study.overloads import (
+    MAX_LISTED_PAIRS,
+    SOFT_LIMITS_ADVICE,
+    dc_overloads,
+    infeasible_error,
+    overload_table,
+)
+from pp_congestion.study.reservations import Doubt, Points, describe_failures, find_doubts, worst_sentences
+from pp_congestion.study.summary import Summary, describe_overloads
 
 
 class Study:
@@ -37,6 +47,8 @@ class Study:
         self.outages = read_outages(net, self.grid, outages, self.model.unit_injection_mw)
         self.screen = Screen(self.model, self.outages, progress=progress)
         self.notes: list[str] = []
+        self.causes: dict[str, str] = {}
+        """Why the overloads of the last result stay, if soft limits have left them."""
 
     @classmethod
     def from_record(cls, net: pandapowerNet, record: records.Record, *, progress: bool = False) -> "Study":
@@ -62,47 +74,109 @@ class Study:
         *,
         what: str,
         overload_price: float | None = None,
-        advice: str = SOFT_LIMITS_ADVICE,
+        advice: str = "",
+        means: Means = BIDS,
     ) -> Solution:
         """The optimum under the limits, or an InfeasibleError that says why there is no such ``what``."""
         check_overload_price(overload_price)
         try:
             return Engine(problem, [limits], overload_price=overload_price, progress=self.progress).solve()
         except Infeasible as failure:
-            raise self.diagnose(failure, limits, what=what, advice=advice) from None
+            raise self.diagnose(failure, problem, limits, what=what, advice=advice, means=means) from None
 
-    def diagnose(self, failure: Infeasible, limits: FlowLimits, *, what: str, advice: str) -> Exception:
-        """The error to raise for an infeasible problem."""
+    def diagnose(
+        self,
+        failure: Infeasible,
+        problem: Problem,
+        limits: FlowLimits,
+        *,
+        what: str,
+        advice: str = "",
+        means: Means = BIDS,
+        most: int = MOST_EXPLAINED,
+    ) -> CongestionError:
+        """The error to raise for an infeasible problem. It names the causes of the ``most`` largest overloads."""
+        x = np.zeros(problem.n_variables) if failure.x is None else failure.x
+        flow_mw, injection_mw = limits.state(x)
+        leeway = Leeway(problem, limits.effect, x, injection_mw)
         if failure.x is None:
             message = f"No {what} balances supply and demand in every island within the units' ranges."
-            return InfeasibleError(message, overload_table(self.screen, PairFlows.none()))
-        left = dc_overloads(limits.screen, *limits.state(failure.x), most_pairs=MAX_LISTED_PAIRS)
+            message = f"{message} {explain_imbalance(self.grid, leeway)}".rstrip()
+            return InfeasibleError(message, overload_table(self.screen, PairFlows.none(), cause=texts(None, 0)))
+        left = dc_overloads(limits.screen, flow_mw, injection_mw, most_pairs=MAX_LISTED_PAIRS)
         if not len(left):
             return ConvergenceError(f"the {what} is too close to infeasible for the solver. {SOFT_LIMITS_ADVICE}")
-        return infeasible_error(what, overload_table(self.screen, left), advice)
+        found = explain(self.net, self.screen, left, leeway, means, most=most)
+        return infeasible_error(what, overload_table(self.screen, left, cause=found.cause), found, advice)
+
+    def overloads_left(
+        self, check: Check, leeway: Leeway | None, overload_price: float | None, means: Means = BIDS
+    ) -> pd.DataFrame:
+        """The overloads of a result as a table. If soft limits have left them, the notes and ``cause`` say why."""
+        left, self.causes = check.overloads(), {}
+        if len(left) and len(highest := self._higher_in_percent(check, left)):
+            text = describe_overloads(check.table(highest), 1)
+            self.note(f"The overloads listed are each branch's largest in MW. Higher in percent: {text}.")
+        if overload_price is None or leeway is None or not len(left):
+            return check.table(left, cause=texts(None, len(left)))
+        reactive = check.reactive(left)
+        found = explain(self.net, check.screen, left, leeway, means, overload_price=overload_price, reactive=reactive)
+        self.causes = found.sentences
+        for sentence in filter(None, [*found.sentences.values(), found.shedding]):
+            self.note(sentence)
+        return check.table(left, cause=found.cause)
+
+    @staticmethod
+    def _higher_in_percent(check: Check, left: PairFlows) -> PairFlows:
+        highest = check.overloads(relative=True)
+        return highest[np.abs(highest.flow_mw) / highest.limit_mw > 1.001 * np.abs(left.flow_mw) / left.limit_mw]
 
     def check(self, points: SetPoints | None = None, flow: str = "dc") -> Check:
         """Run pandapower's flow with the set points; without any, at the schedule."""
         return Check(self.net, self.screen, points, flow)
 
-    def verdict(self, check: Check, overloads: pd.DataFrame | None = None) -> dict[str, Any]:
-        """The fields of a ``CheckedSummary``. Call it last, as it takes the notes as they are."""
+    @cached_property
+    def unwatched(self) -> Unwatched:
+        """The branches and switches that no limit watches."""
+        return find_unwatched(self.net, self.grid, outages=len(self.screen.screened) > 0)
+
+    def doubts(self, points: Points, check: Check | None = None) -> dict[str, Doubt]:
+        """What ``secure`` does not cover at the points."""
+        return find_doubts(self.screen if check is None else check.screen, self.unwatched, points, check)
+
+    def points(self, check: Check) -> Points:
+        """The operating point that pandapower has solved."""
+        flow_mw = check.dc_state[0] if len(self.screen.screened) else check.intact.p_mw
+        return Points.of(self.net, self.grid, flow_mw, check.injection_mw)
+
+    def verdict(
+        self,
+        check: Check,
+        overloads: pd.DataFrame | None = None,
+        *,
+        deciding: Ints | None = None,
+        points: Iterable[Points] | None = None,
+        from_schedule: bool = True,
+    ) -> dict[str, Any]:
+        """The fields of a ``CheckedSummary``. Call it last, as it takes the notes as they are.
+
+        Args:
+            deciding: the branches that were overloaded or bind, on whose ratings the result rests.
+            points: the operating points that the verdict covers, in blocks, if that is not the one of ``check``.
+            from_schedule: False for a study that sets the schedule aside.
+        """
         overloads = check.table(check.overloads()) if overloads is None else overloads
-        unsupplied = self.grid.unsupplied
-        injection_mw = unsupplied.sign * unsupplied.p_mw
-        load_mw, generation_mw = (
-            float(np.maximum(-injection_mw, 0).sum()),
-            float(np.maximum(injection_mw, 0).sum()),
-        )
-        if load_mw or generation_mw:
-            self.note(
-                f"{amount(load_mw, 'MW')} of load and {amount(generation_mw, 'MW')} of generation are unsupplied,"
-                " as no slack reaches them; see net.res_unsupplied.",
-                warning=True,
-            )
+        own = self.points(check)
+        explained = overloads.cause.values == "placeholder" if "cause" in overloads else np.zeros(len(overloads), bool)
+        left = self.grid.branches.find(overloads.et.values, overloads.element.values)
+        deciding = np.setdiff1d(left if deciding is None else np.r_[deciding, left], left[explained])
+        mention_findings(self, deciding, flow_mw=check.intact.p_mw, from_schedule=from_schedule)
+        reservations = worst_sentences(self.doubts(block, check) for block in points or [own])
+        if "unsupplied" in reservations:
+            reservations["unsupplied"] += " See net.res_unsupplied."
+            self.note(reservations["unsupplied"], warning=True)
         if check.failed:
-            names = shorten(f"{et} {element}" for et, element in self._labels(np.array(check.failed)))
-            self.note(f"runpp did not converge after {counted(len(check.failed), 'outage')}: {names}.", warning=True)
+            self.note(describe_failures(check), warning=True)
         return {
             "flow": check.flow,
             "secure": not len(overloads) and not check.failed,
@@ -112,7 +186,9 @@ class Study:
             "confirmed_outages": self._labels(np.array(list(check.after), int)),
             "splitting_outages": self._labels(np.flatnonzero(self.outages.splitting)),
             "failed_outages": self._labels(np.array(check.failed, int)),
-            "unsupplied_load_mw": load_mw,
+            "unsupplied_load_mw": float(own.unsupplied_load_mw[0]),
+            "causes": self.causes,
+            "reservations": reservations,
             "notes": tuple(self.notes),
         }
 

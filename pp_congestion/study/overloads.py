@@ -9,8 +9,10 @@ from pp_congestion.arrays import Floats
 from pp_congestion.errors import InfeasibleError
 from pp_congestion.sensitivity.outages import OutageFactors, Pairs
 from pp_congestion.sensitivity.screen import PairFlows, Screen, tolerance_mw
+from pp_congestion.study.diagnosis import Diagnosis
 from pp_congestion.study.summary import amount, counted, describe_overloads
 
+SOFT_LIMITS_ADVICE = "Pass overload_price for the best result with the remaining overloads listed."
 MAX_LISTED_PAIRS = 100_000
 """An InfeasibleError lists every overloaded pair up to this many, and beyond that the worst of each branch."""
 
@@ -61,12 +63,19 @@ def dc_overloads(screen: Screen, flow_mw: Floats, unit_injection_mw: Floats, *, 
     return PairFlows.join([intact, screen.worst(*state)])
 
 
-def infeasible_error(what: str, overloads: pd.DataFrame, advice: str) -> InfeasibleError:
+def infeasible_error(what: str, overloads: pd.DataFrame, diagnosis: Diagnosis, advice: str = "") -> InfeasibleError:
     """The error for a ``what`` (such as "redispatch") that leaves these overloads at best."""
-    worst = overloads.assign(after=overloads.outage_et.notna()).drop_duplicates(["et", "element", "after"])
-    branches = len(worst.drop_duplicates(["et", "element"]))
-    return InfeasibleError(
-        f"No {what} removes every overload. At best the overload is {amount(worst.overload_mw.sum(), 'MW')} on"
-        f" {counted(branches, 'branch', 'branches')}: {describe_overloads(worst)}. {advice}",
-        overloads,
+    keyed = overloads.assign(after=overloads.outage_et.notna()).sort_values(
+        "overload_mw", ascending=False, kind="stable"
     )
+    worst = keyed.drop_duplicates(["et", "element", "after"]).sort_index()
+    branches = len(worst.drop_duplicates(["et", "element"]))
+    parts = [
+        f"No {what} removes every overload. At best the overload is {amount(worst.overload_mw.sum(), 'MW')} on"
+        f" {counted(branches, 'branch', 'branches')}: {describe_overloads(worst)}.",
+        advice,
+        *diagnosis.sentences.values(),
+        SOFT_LIMITS_ADVICE,
+        diagnosis.shedding,
+    ]
+    return InfeasibleError(" ".join(filter(None, parts)), overloads, diagnosis.sentences)

@@ -2,12 +2,14 @@
 
 import html
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import pandas as pd
 
 from pp_congestion.errors import shorten
+from pp_congestion.grid.powerflow import FLOW_FUNCTIONS
 from pp_congestion.grid.select import Element
 from pp_congestion.study.fixes import as_html, wrapped
 
@@ -31,8 +33,16 @@ class Summary:
         """The figures as pairs of label and text."""
         raise NotImplementedError
 
+    def worded(self, finding: str, check: str = "") -> Lines:
+        """The verdict, which names the kinds of reservation, and a line for each of them."""
+        return [("verdict", verdict_text(finding, self.reservations) + check), *self.reservations.items()]
+
+    def further_notes(self) -> list[str]:
+        """The notes that no reservation repeats."""
+        return [note for note in self.notes if not any(note in text for text in self.reservations.values())]
+
     def _all_lines(self) -> Lines:
-        return self.lines() + [("note", note) for note in self.notes]
+        return self.lines() + [("note", note) for note in self.further_notes()]
 
     def __repr__(self) -> str:
         lines = self._all_lines()
@@ -55,7 +65,8 @@ class CheckedSummary(Summary):
 
     Attributes:
         flow: ``"dc"`` (``rundcpp``) or ``"ac"`` (``runpp``).
-        secure: no branch is overloaded, in the intact grid or after an outage that was screened.
+        secure: no branch is overloaded, in the intact grid or after an outage that was screened. What that
+            does not cover is in ``reservations``.
         confirmed: pandapower's flow is the one that the study predicted.
         overloads: the overloads at this point, with the columns of ``net.res_congestion``.
         n_outages: the outages screened.
@@ -63,6 +74,7 @@ class CheckedSummary(Summary):
         splitting_outages: those that cut buses off from every slack; see ``net.res_outage``.
         failed_outages: those after which ``runpp`` did not converge.
         unsupplied_load_mw: load in service that no slack reaches; see ``net.res_unsupplied``.
+        causes: ``{cause: sentence}``: why the overloads stay that soft limits leave. The notes repeat them.
     """
 
     flow: str
@@ -74,25 +86,34 @@ class CheckedSummary(Summary):
     splitting_outages: tuple[Element, ...]
     failed_outages: tuple[Element, ...]
     unsupplied_load_mw: float
+    causes: dict[str, str] = field(default_factory=dict)
 
     def verdict_lines(self) -> Lines:
         """What pandapower says, for the end of ``lines``."""
-        function = "runpp" if self.flow == "ac" else "rundcpp"
+        function = FLOW_FUNCTIONS[self.flow]
         if self.secure:
-            verdict = f"secure, confirmed by {function}" if self.confirmed else f"secure by {function}"
+            scope = " in the intact grid only," if "splitting" in self.reservations and not self.n_outages else ""
+            finding, check = f"secure{scope}", f", confirmed by {function}" if self.confirmed else f" by {function}"
         elif len(self.overloads):
-            verdict = f"NOT secure: {function} shows {counted(len(self.overloads), 'overload')}"
+            finding, check = f"NOT secure: {function} shows {counted(len(self.overloads), 'overload')}", ""
         else:
-            verdict = "NOT shown to be secure"
-        lines = [("verdict", verdict + ("" if self.confirmed else "; its flows differ from the prediction"))]
+            finding, check = "NOT shown to be secure", ""
+        lines = self.worded(finding, check + ("" if self.confirmed else "; its flows differ from the prediction"))
         if len(self.overloads):
-            lines.append(("overloaded", describe_overloads(self.overloads)))
+            lines.insert(1, ("overloaded", describe_overloads(self.overloads)))
         if self.n_outages or self.splitting_outages:
             text = f"{self.n_outages:,} screened in DC, {len(self.confirmed_outages):,} replayed with {function}"
             if self.splitting_outages:
                 text += f"; {len(self.splitting_outages):,} split the grid (net.res_outage)"
             lines.append(("outages", text))
         return lines
+
+
+def verdict_text(finding: str, kinds: Collection[str]) -> str:
+    """A finding such as ``secure`` stands plain only if there is no reservation."""
+    if not kinds:
+        return finding
+    return f"{finding}{';' if finding.startswith('NOT') else ''} with reservations ({', '.join(kinds)})"
 
 
 def amount(value: float, unit: str = "") -> str:

@@ -17,9 +17,11 @@ from pp_congestion.optimize.limits import Sides
 from pp_congestion.redispatch.bids import REMEDY_TYPES, bid_table
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.offers import PRICE_INPUTS, unit_offers
+from pp_congestion.redispatch.settlement import Terms, settle
 from pp_congestion.study.check import Check
-from pp_congestion.study.context import SOFT_LIMITS_ADVICE, Study, check_overload_price
-from pp_congestion.study.overloads import dc_overloads, overload_table, pair_columns
+from pp_congestion.study.context import Study, check_overload_price
+from pp_congestion.study.diagnosis import OFFERS
+from pp_congestion.study.overloads import SOFT_LIMITS_ADVICE, dc_overloads, overload_table, pair_columns
 from pp_congestion.study.summary import CheckedSummary, Lines, amount, counted
 from pp_congestion.transactions.attribution import cause_table, check_as_scheduled, check_rows
 from pp_congestion.transactions.book import Book
@@ -157,7 +159,7 @@ def run_adjustment_auction(
         n_overloads_before=len(over),
         overload_mw=float(left.overload_mw.sum()),
         overload_cost=float(left.overload_mw.sum() * (overload_price or 0.0)),
-        **study.verdict(award.check, left.copy()),
+        **study.verdict(award.check, left.copy(), deciding=np.r_[over.branch, award.binding.branch]),
     )
     options, inputs = asdict(rules) | {"slack": slack}, (*TRANSACTION_INPUTS, *PRICE_INPUTS)
     study.store(STUDY, summary, tables, check=award.check, options=options, also_read=inputs)
@@ -216,8 +218,7 @@ def _explain(model: Model, rules: Rules, failure: Infeasible) -> Exception:
                         f" at a cost of {amount(cost)}. {SOFT_LIMITS_ADVICE}",
                         left,
                     )
-    advice = f"{SOFT_LIMITS_ADVICE} Or add offers, or use curtail_transactions."
-    return study.diagnose(failure, model.limits, what="adjustment", advice=advice)
+    return study.diagnose(failure, model.problem, model.limits, what="adjustment", means=OFFERS)
 
 
 def _tables(auction: Auction, rules: Rules, before: Check, award: _Award) -> dict[str, pd.DataFrame]:
@@ -248,13 +249,22 @@ def _tables(auction: Auction, rules: Rules, before: Check, award: _Award) -> dic
     needed[auction.units] = pd.NA if award.must_run is None else award.must_run
     by_unit = {
         "transaction": book.labels(owner[rows])["transaction"],
-        "cost": sum_by(form.steps.owner, form.steps.price * form.settle(move_mw), len(units))[rows],
+        "cost": settle(form, award.x[None], Terms.of(form)).cost[0, rows],
         "must_run": needed[rows],
     }
     by_transaction = {name: values[:-1] for name, values in by_cause.items()}
     by_transaction["offer_payment"] = sum_by(owner[rows], by_unit["cost"], len(book) + 1)[:-1].round(9) + 0.0
+    check = award.check
+    left = auction.study.overloads_left(check, form.leeway(award.x, check.injection_mw), rules.overload_price, OFFERS)
     tables = shared_tables(
-        book, before, award.check, np.maximum(party_mw, 0.0), by_transaction=by_transaction, units=rows, by_unit=by_unit
+        book,
+        before,
+        check,
+        np.maximum(party_mw, 0.0),
+        by_transaction=by_transaction,
+        units=rows,
+        by_unit=by_unit,
+        left=left,
     )
     return tables | {"res_transaction_limit": limits, "res_transaction_flow": flows, "res_transaction_split": split}
 

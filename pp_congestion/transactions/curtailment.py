@@ -13,12 +13,13 @@ from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.setpoints import unit_set_points
 from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study, check_overload_price
+from pp_congestion.study.diagnosis import CUTS
 from pp_congestion.study.summary import CheckedSummary, Lines, amount, counted
 from pp_congestion.transactions.attribution import check_as_scheduled
 from pp_congestion.transactions.book import Book
 from pp_congestion.transactions.inputs import TRANSACTION_INPUTS
 from pp_congestion.transactions.results import STUDY, shared_tables
-from pp_congestion.transactions.rules import RULES, CutLimits, check_prices, find_cuts
+from pp_congestion.transactions.rules import RULES, CutLimits, check_prices, cut_leeway, find_cuts
 
 _COMPARED = ("curtailed_mw", "n_curtailed", "cost", "income", "compensation_value", "overload_mw", "secure")
 
@@ -113,7 +114,7 @@ def compare_curtailment(
 
     The columns are those of its summary: ``curtailed_mw``, ``n_curtailed``, ``cost``, ``income`` and
     ``compensation_value`` per hour, ``overload_mw`` and ``secure``. ``note`` says why a rule has no result, or
-    what it had to assume.
+    what it had to assume, and ``reservations`` names the kinds of those that it has.
 
     Example:
         >>> import pp_congestion as pc
@@ -133,8 +134,11 @@ def compare_curtailment(
             rows.append({"secure": False, "note": str(error)})
         else:
             note = " ".join(summary.notes[len(common) :])
-            rows.append({name: getattr(summary, name) for name in _COMPARED} | {"note": note})
-    table = pd.DataFrame(rows, index=pd.Index(RULES, name="rule"), columns=[*_COMPARED, "note"])
+            rows.append(
+                {name: getattr(summary, name) for name in _COMPARED}
+                | {"note": note, "reservations": ", ".join(summary.reservations)}
+            )
+    table = pd.DataFrame(rows, index=pd.Index(RULES, name="rule"), columns=[*_COMPARED, "note", "reservations"])
     return table.astype({"n_curtailed": "Int64"})
 
 
@@ -157,8 +161,8 @@ def _curtail(
     }
     units = np.flatnonzero((abs(book.unit).sum(axis=1) > 0) | study.grid.units.slack)
     party_mw = kept_mw[book.owner] * book.share
-    tables = shared_tables(book, before, after, party_mw, by_transaction=columns, units=units, by_unit={})
-    left = tables["res_transaction_overload"]
+    left = study.overloads_left(after, cut_leeway(book, rule, cut_mw), overload_price, CUTS)
+    tables = shared_tables(book, before, after, party_mw, by_transaction=columns, units=units, by_unit={}, left=left)
     summary = CurtailmentSummary(
         rule=rule,
         curtailed_mw=float(cut_mw.sum()),
@@ -169,7 +173,7 @@ def _curtail(
         compensation_value=float(value.sum()),
         n_overloads_before=n_overloads,
         overload_mw=float(left.overload_mw.sum()),
-        **study.verdict(after, left.copy()),
+        **study.verdict(after, left.copy(), deciding=before.overloads().branch),
     )
     return summary, tables, after
 

@@ -48,8 +48,12 @@ def shared_tables(
     by_transaction: Mapping[str, Any],
     units: Ints,
     by_unit: Mapping[str, Any],
+    left: pd.DataFrame,
 ) -> dict[str, pd.DataFrame]:
-    """The tables for parties that end at ``party_mw``, with further columns for the transactions and ``units``."""
+    """The tables for parties that end at ``party_mw``, with further columns for the transactions and ``units``.
+
+    ``left`` has the overloads that remain.
+    """
     grid, parties = book.study.grid, book.parties
     side = 2 * book.owner + (book.sign > 0)
     total_mw = sum_by(side, party_mw, 2 * len(book))
@@ -84,5 +88,5 @@ def shared_tables(
         "res_transaction_branch": pd.DataFrame(
             grid.branches.labels(public) | {name: values[public] for name, values in branch_columns.items()}
         ),
-        "res_transaction_overload": after.table(after.overloads()),
+        "res_transaction_overload": left,
     }

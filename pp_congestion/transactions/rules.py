@@ -14,14 +14,14 @@ from pp_congestion.optimize.engine import ROWS_PER_ROUND, Engine, Infeasible
 from pp_congestion.optimize.limits import FlowLimits, Sides
 from pp_congestion.optimize.problem import NEGLIGIBLE, Problem
 from pp_congestion.progress import progress_bar
-from pp_congestion.study.context import SOFT_LIMITS_ADVICE
+from pp_congestion.study.diagnosis import CUTS
+from pp_congestion.study.leeway import Leeway
 from pp_congestion.transactions.book import Book
 from pp_congestion.transactions.inputs import TABLE, describe
 
 RULES = ("first_come", "pro_rata", "minimum_net", "compensation", "willingness_to_pay")
 TIE_BREAK = 1e-5
 """Added to the price of the first submission, and less to later ones: among equals, the latest is cut."""
-ADVICE = f"The pool's flow is too much, whichever transactions are cut. {SOFT_LIMITS_ADVICE}"
 _NO_CUT_MW = 1e-7
 
 
@@ -56,9 +56,8 @@ def find_cuts(book: Book, rule: str, *, selective: bool, overload_price: float |
     """The MW to cut from each transaction. Raises InfeasibleError if no cuts at all remove the overloads."""
     study, table = book.study, book.table
     latest_first = np.lexsort((-table.index.values, -table.order.values))
-    price = table.compensation_price.values if rule == "compensation" else 1.0
-    problem = _problem(book, price + TIE_BREAK * (1 + np.argsort(latest_first)) / len(book))
-    cheapest = study.solve(problem, CutLimits(book), what="curtailment", overload_price=overload_price, advice=ADVICE)
+    problem = _problem(book, _price(book, rule) + TIE_BREAK * (1 + np.argsort(latest_first)) / len(book))
+    cheapest = study.solve(problem, CutLimits(book), what="curtailment", overload_price=overload_price, means=CUTS)
     if rule in ("minimum_net", "compensation"):
         return _tidy(book, cheapest.x)
 
@@ -77,6 +76,16 @@ def find_cuts(book: Book, rule: str, *, selective: bool, overload_price: float |
     return _tidy(book, _by_priority(book, CutLimits(book, excused_mw), queue))
 
 
+def cut_leeway(book: Book, rule: str, cut_mw: Floats) -> Leeway:
+    """What is left to cut."""
+    limits = CutLimits(book)
+    return Leeway(_problem(book, _price(book, rule)), limits.effect, cut_mw, limits.state(cut_mw)[1])
+
+
+def _price(book: Book, rule: str) -> Floats | float:
+    return book.table.compensation_price.values if rule == "compensation" else 1.0
+
+
 def _problem(book: Book, cost: Floats | float = 0.0, quadratic: Floats | float = 0.0) -> Problem:
     problem = Problem()
     problem.add_variables(0.0, book.p_mw, cost, quadratic=quadratic)
@@ -90,7 +99,7 @@ def _tidy(book: Book, cut_mw: Floats) -> Floats:
 def _pro_rata(book: Book, limits: CutLimits) -> Floats:
     """The least sum of cut^2 / MW. For one overload, its optimum cuts in proportion to the flows on it."""
     weight = np.divide(book.p_mw.mean(), book.p_mw, out=np.ones(len(book)), where=book.p_mw > 0)
-    return book.study.solve(_problem(book, quadratic=weight), limits, what="curtailment", advice=ADVICE).x
+    return book.study.solve(_problem(book, quadratic=weight), limits, what="curtailment", means=CUTS).x
 
 
 def _in_turn(book: Book, limits: CutLimits, queue: Ints) -> Floats | None:
@@ -118,7 +127,7 @@ def _by_priority(book: Book, limits: CutLimits, queue: Ints) -> Floats:
     try:
         x = engine.solve().x
     except Infeasible as failure:
-        raise book.study.diagnose(failure, limits, what="curtailment", advice=ADVICE) from None
+        raise book.study.diagnose(failure, problem, limits, what="curtailment", means=CUTS) from None
     with progress_bar("Curtailing", len(queue), "transactions", book.study.progress) as bar:
         for position in queue[::-1]:
             if x[position] > _NO_CUT_MW:

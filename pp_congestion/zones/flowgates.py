@@ -20,6 +20,7 @@ from pp_congestion.sensitivity.cdf import centre
 from pp_congestion.sensitivity.outages import OutageFactors, Pairs, mixed_rows
 from pp_congestion.sensitivity.tables import MAX_MEMORY_MB
 from pp_congestion.study.context import Study
+from pp_congestion.study.findings import mention_findings
 from pp_congestion.study.overloads import dc_overloads, pair_columns
 from pp_congestion.study.summary import amount
 
@@ -101,6 +102,7 @@ class Flowgates:
         if 8e-6 * len(pairs) * grid.n_nodes > MAX_MEMORY_MB / 4:  # clustering holds several copies
             most = int(MAX_MEMORY_MB / 32e-6 / grid.n_nodes)
             raise InputError(f"{len(pairs):,} flowgates are too many; this grid allows {most:,}. Name fewer.")
+        mention_findings(study, pairs.branch, from_schedule=False)
         mix = self.factors.mix(pairs)
         self.cdf: Floats = centre(grid, pairs.branch, mixed_rows(mix.branches, model.rows))
         self.limit_mw: Floats = self.factors.limit_mw(pairs, mix)

@@ -16,7 +16,7 @@ from pp_congestion.market.run import confirm
 from pp_congestion.market.zonal import ZoneOption, clear_zonal, read_zones
 from pp_congestion.study import records
 from pp_congestion.study.context import Study, check_overload_price
-from pp_congestion.study.summary import Lines, amount
+from pp_congestion.study.summary import Lines, amount, verdict_text
 from pp_congestion.zones.find import ZoneSummary, ranges
 from pp_congestion.zones.flowgates import FlowgateOption, Flowgates, clear_anyway, find_flowgates, read_flowgates
 from pp_congestion.zones.partition import Places, renumber
@@ -42,10 +42,12 @@ class ZoneScore(ZoneSummary):
 
     def lines(self) -> Lines:
         left = f"{amount(self.overload_mw, 'MW')} left to redispatch" if self.overload_mw else "none"
+        check = ", confirmed by rundcpp" if self.confirmed else "; rundcpp's flows differ"
         return [
             *super().lines(),
             ("cost", f"{amount(self.cost, 'per hour')}, {amount(self.cost_above_nodal)} above nodal"),
-            ("overloads", left + (", confirmed by rundcpp" if self.confirmed else "; rundcpp's flows differ")),
+            ("overloads", verdict_text(left, self.reservations) + check),
+            *self.reservations.items(),
         ]
 
 
@@ -102,6 +104,7 @@ def score_zones(
             "price_spread": ranges(nodal.price[places.nodes, None], labels)[:, 0],
         }
     ).infer_objects()
+    verdict = study.verdict(check, deciding=nodal.binding.branch, from_schedule=False)
     summary = ZoneScore(
         n_zones=len(table),
         connected=bool(table.connected.all()),
@@ -113,7 +116,8 @@ def score_zones(
         cost_above_nodal=zonal.cost - nodal.cost,
         overload_mw=float(check.overloads().overload_mw.sum()),
         confirmed=check.confirmed,
-        notes=tuple(study.notes),
+        reservations=verdict["reservations"],
+        notes=verdict["notes"],
     )
     tables = {"res_zone_score": table, "res_zone_score_flowgate": gates.table(part_effect.max(axis=0))}
     options = {"overload_price": overload_price}

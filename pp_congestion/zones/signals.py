@@ -205,7 +205,7 @@ def _clear_cases(
                 clearing = clear_nodal(after, overload_price=overload_price)
             except InfeasibleError as error:
                 state = f"Without {describe_trip(trip)}: " if trip else ""
-                raise InfeasibleError(f"{state}{error}", error.overloads) from None
+                raise InfeasibleError(f"{state}{error}", error.overloads, error.causes) from None
             confirmed &= confirm(clearing).confirmed
             binding = clearing.binding
             own = {"case": case, **after.grid.branches.labels(binding.branch), "direction": binding.side}

@@ -1,0 +1,97 @@
+"""Who moves how far and is paid what, for one dispatch or for the steps of a series."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_congestion.arrays import Bools, Columns, Floats, sum_by
+from pp_congestion.grid.model import Elements
+from pp_congestion.redispatch.formulation import Formulation
+from pp_congestion.study.check import Check
+
+
+class Terms(NamedTuple):
+    """The steps of the units' offers as they stood for each dispatch, or in one row for all."""
+
+    volume_mw: Floats
+    price: Floats
+    shed: Bools
+
+    @classmethod
+    def of(cls, form: Formulation) -> "Terms":
+        """As they stand in the formulation."""
+        return cls(form.volume, form.steps.price, form.steps.shed)
+
+
+@dataclass(frozen=True)
+class Settlement(Columns):
+    """A row for each dispatch, and a column for each of ``Formulation.movers``. Money is per hour."""
+
+    delta_p_mw: Floats
+    """The change of each mover's own ``p_mw``; 0 for a phase shifter."""
+    loss_mw: Floats
+    """The part of it that covers AC losses unpaid."""
+    cost: Floats
+    shed_mw: Floats
+    shed_cost: Floats
+
+    @property
+    def ordered_mw(self) -> Floats:
+        """The moves without what covers losses."""
+        return self.delta_p_mw - self.loss_mw
+
+    def totals(self, movers: Elements) -> dict[str, Floats]:
+        """The sums for each dispatch. ``up_mw`` and ``down_mw`` are those of the injection into the grid."""
+        is_remedy, ordered_mw = movers.of_type("dcline", "trafo"), self.ordered_mw
+        injected_mw = ordered_mw * (np.where(movers.of_type("load", "storage"), -1.0, 1.0) * ~is_remedy)
+        shed_cost = self.shed_cost.sum(axis=1)
+        return {
+            "cost": self.cost.sum(axis=1),
+            "bid_cost": self.cost @ ~is_remedy - shed_cost,
+            "shed_cost": shed_cost,
+            "remedy_cost": self.cost[:, is_remedy].sum(axis=1),
+            "up_mw": np.maximum(injected_mw, 0.0).sum(axis=1),
+            "down_mw": np.maximum(-injected_mw, 0.0).sum(axis=1),
+            "curtailed_mw": np.maximum(-ordered_mw[:, movers.et == "sgen"], 0.0).sum(axis=1),
+            "shed_mw": self.shed_mw.sum(axis=1),
+            "n_units_moved": (np.abs(injected_mw) > 1e-6).sum(axis=1),
+        }
+
+
+def settle(
+    form: Formulation, x: Floats, terms: Terms, actual_mw: Floats | None = None, *, ac: bool = False
+) -> Settlement:
+    """Settle dispatches, one for each row of ``x``.
+
+    Args:
+        actual_mw: the change of each unit's ``p_mw`` in pandapower's flow; by default that in the DC model.
+    """
+    units, steps, count = form.grid.units, form.steps, len(form.grid.units)
+    ordered = form.move_mw(x)
+    if actual_mw is None:
+        actual_mw = (form.effect.unit @ x[:, form.effect.variables].T).T
+    # A slack gives what the power flow makes it give, and is paid for that as far as its bids reach.
+    delta = np.where(units.of_type("gen", "ext_grid") & (np.abs(actual_mw - ordered) > 1e-7), actual_mw, ordered)
+    paid_for = np.where(units.slack, delta, ordered)
+    accepted = steps.fill(paid_for, -paid_for, terms.volume_mw)
+    unpaid = (delta - steps.net_move(accepted, count)).round(9) + 0.0 if ac else np.zeros(delta.shape)
+    cost, shed_mw, shed_cost = (
+        sum_by(steps.owner, accepted * each, count) for each in (terms.price, terms.shed, terms.price * terms.shed)
+    )
+    if not form.has_remedies:
+        return Settlement(delta, unpaid, cost, shed_mw, shed_cost)
+    none = np.zeros((len(x), len(form.movers) - count))
+    return Settlement(
+        delta_p_mw=np.hstack([delta, none[:, : len(form.taps.devices)], form.dclines.move(x)]),
+        loss_mw=np.hstack([unpaid, none]),
+        cost=np.hstack([cost, form.taps.payment(x), form.dclines.payment(x)]),
+        shed_mw=np.hstack([shed_mw, none]),
+        shed_cost=np.hstack([shed_cost, none]),
+    )
+
+
+def settle_checked(form: Formulation, x: Floats, check: Check) -> Settlement:
+    """Settle one dispatch by what the units give in pandapower's flow."""
+    actual_mw = check.intact.unit_p_mw - form.schedule_mw
+    return settle(form, x[None], Terms.of(form), actual_mw[None], ac=check.flow == "ac")

@@ -313,7 +313,9 @@ class Replay:
             "unrated": any(np.isinf(b.limit_percent) and abs(b.p_mw) > 1e-6 for b in self.pairs.values()),
             "out_of_range": any(state.outside_range for state in self.states.values()),
             "voltage": any(state.outside_band for state in self.states.values()),
-            "unverified": self.outages and len(self.states) == 1,
+            "unverified": self.outages
+            and len(self.states) == 1
+            and not any(state.cut_off for state in self.outages.values()),
         }
         return {kind for kind, true in holds.items() if true}
 

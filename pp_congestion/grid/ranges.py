@@ -23,9 +23,9 @@ class Ranges:
         return np.flatnonzero((np.isfinite(self.low_mw) | np.isfinite(self.high_mw)).any(axis=0))
 
     @staticmethod
-    def tolerance_mw(injection_mw: Floats) -> Floats:
-        """For each point, by how much a unit may pass its range: what an AC redispatch leaves on a slack."""
-        return 1e-4 * np.minimum(np.abs(injection_mw).sum(axis=1, keepdims=True), 100.0) + 1e-6
+    def tolerance_mw(injection_mw: Floats, *, ac: bool = False) -> Floats:
+        """For each point, by how much a unit may pass its range: rounding, or what AC losses leave on a slack."""
+        return (1e-4 if ac else 1e-6) * np.minimum(np.abs(injection_mw).sum(axis=1, keepdims=True), 100.0) + 1e-6
 
     def excess_mw(self, units: Ints, p_mw: Floats, tolerance_mw: Floats) -> Floats:
         """How far ``p_mw``, with a column for each of the units, is outside; 0 within the tolerance."""

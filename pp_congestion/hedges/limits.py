@@ -69,13 +69,13 @@ class RightLimits(Limits):
         self.screen, self.model, self.paths, self.reserved = screen, screen.model, paths, reserved
         grid = self.model.grid
         super().__init__(np.arange(len(paths)), len(grid.branches))
-        if 8e-6 * self.n_branches * paths.option.sum() > MAX_MEMORY_MB:
-            most = int(MAX_MEMORY_MB / 8e-6 / self.n_branches)
+        if 8e-6 * self.size * paths.option.sum() > MAX_MEMORY_MB:
+            most = int(MAX_MEMORY_MB / 8e-6 / self.size)
             raise InputError(f"{paths.option.sum():,} options are too many; this grid allows {most:,} at once")
         self._limit_mw = share * np.array([grid.branches.limit_mw, grid.branches.limit_nminus1_mw])
         self._injections = paths.injections(grid.n_nodes)
         self._options = np.flatnonzero(paths.option)
-        self._option_flows = np.zeros((self.n_branches, len(self._options)))
+        self._option_flows = np.zeros((self.size, len(self._options)))
         for start in range(0, len(self._options), BLOCK):
             block = slice(start, start + BLOCK)
             self._option_flows[:, block] = self.model.flow_change(self._injections[:, self._options[block]].toarray())

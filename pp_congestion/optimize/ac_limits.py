@@ -1,15 +1,16 @@
-"""Limits on ``loading_percent`` in one AC power flow, linearised."""
+"""The loadings and the voltages of one AC power flow, linearised."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pp_congestion.arrays import Floats
+from pp_congestion.arrays import Floats, Ints, matrix
+from pp_congestion.grid.model import Grid
 from pp_congestion.grid.powerflow import PowerFlow
 from pp_congestion.optimize.actions import DcEffect, Effect
 from pp_congestion.optimize.limits import STRICTNESS, Limits, Sides
-from pp_congestion.sensitivity.ac import AcJacobian
+from pp_congestion.sensitivity.ac import AcJacobian, Gradient
 from pp_congestion.sensitivity.dc import Factors
 from pp_congestion.sensitivity.screen import tolerance_mw
 
@@ -24,6 +25,40 @@ class DcResponse(NamedTuple):
 
     factors: Factors
     mix: sparse.csr_array
+
+
+class AcEffect:
+    """An effect in the terms of the AC Jacobian."""
+
+    def __init__(self, grid: Grid, effect: Effect) -> None:
+        self._effect, count = effect, len(grid.units)
+        at_nodes = matrix(1.0, grid.units.node, np.arange(count), (grid.n_nodes, count))
+        self._node_q = sparse.csr_array(effect.node.shape) if effect.unit_q is None else at_nodes @ effect.unit_q
+
+    def of(self, step: Floats) -> tuple[Floats, Floats, Floats]:
+        """The MW and Mvar at the nodes, and the phase shifts."""
+        return self._effect.node @ step, self._node_q @ step, self._effect.shift @ step
+
+    def rows(self, gradient: Gradient) -> Floats:
+        """The coefficients of the variables."""
+        return gradient.node @ self._effect.node + gradient.node_q @ self._node_q + gradient.shift @ self._effect.shift
+
+
+class Voltages:
+    """The voltage of each bus in p.u., around the flow that ``origin`` gives. It is a ``Quantity``."""
+
+    def __init__(self, flow: PowerFlow, jacobian: AcJacobian, effect: Effect, origin: Floats) -> None:
+        self.variables, self._origin = effect.variables, origin[effect.variables]
+        self._vm_pu, self._node, self._jacobian = flow.bus_vm_pu, flow.grid.bus_node, jacobian
+        self._ac = AcEffect(flow.grid, effect)
+
+    def at(self, x: Floats) -> Floats:
+        """All voltages; NaN at dead buses."""
+        return self._vm_pu + self._jacobian.voltage_change(*self._ac.of(x - self._origin))[self._node]
+
+    def rows(self, items: Ints) -> Floats:
+        """The slopes at some positions of ``net.bus``."""
+        return self._ac.rows(self._jacobian.voltage_gradient(self._node[items]))
 
 
 class AcLimits(Limits):
@@ -49,7 +84,7 @@ class AcLimits(Limits):
         margin_mw: Floats | float = 0.0,
     ) -> None:
         super().__init__(effect.variables, len(flow.p_mw))
-        self._factors, self._effect, self._outage = factors, effect, outage
+        self._factors, self._ac, self._outage = factors, AcEffect(flow.grid, effect), outage
         self._origin = origin[effect.variables]
         self._dc = DcEffect(flow.grid, effect)
         rating_mw = np.where(np.isfinite(flow.rating_mw), flow.rating_mw, 0.0)
@@ -77,7 +112,7 @@ class AcLimits(Limits):
         on_power = self._on_power[direction, turn, branch, end]
         if isinstance(self._factors, AcJacobian):
             gradient = self._factors.end_gradient(2 * branch + end, on_power, self._on_voltage[branch, end])
-            return gradient.node @ self._effect.node + gradient.shift @ self._effect.shift
+            return self._ac.rows(gradient)
         rows = self._dc.rows(self._factors.factors, self._factors.mix[branch])
         return (on_power.real * (1 - 2 * end))[:, None] * rows
 
@@ -87,7 +122,7 @@ class AcLimits(Limits):
     def _excess(self, x: Floats | None) -> Floats:
         step = (0 if x is None else x[self.variables]) - self._origin
         if isinstance(self._factors, AcJacobian):
-            power, voltage = self._factors.change(self._effect.node @ step, self._effect.shift @ step)
+            power, voltage = self._factors.change(*self._ac.of(step))
             change = (self._on_power * power.reshape(-1, 2)).real + self._on_voltage * voltage.reshape(-1, 2)
         else:
             p_mw = self._factors.mix @ self._dc.flow_change(self._factors.factors, step)

@@ -11,6 +11,7 @@ from pp_congestion.grid.model import Grid
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.sensitivity.dc import DcModel, Factors
 from pp_congestion.sensitivity.outages import mixed_rows
+from pp_congestion.sensitivity.state import GridState
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Effect:
     """The rows of the problem that hold ``twins @ unit @ x`` at 0."""
     passive: Ints = field(default_factory=lambda: np.arange(0))
     """The slacks that no action moves. They keep their total in each island."""
+    unit_q: sparse.csr_array | None = None
+    """Mvar injected by each unit; None if no action has reactive power. DC flows ignore it."""
 
 
 class DcEffect:
@@ -59,11 +62,15 @@ class Actions:
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         none = (np.zeros(0), np.arange(0), np.arange(0))
-        self._entries: dict[str, list[Any]] = {"unit": [none], "shift": [none]}
+        self._entries: dict[str, list[Any]] = {"unit": [none], "q": [none], "shift": [none]}
 
     def move(self, variables: Any, units: Any, mw: Any = 1.0) -> None:
         """Each variable raises a unit's own ``p_mw`` by ``mw``. A slack that is named here moves only so."""
         self._add("unit", mw * self.grid.units.sign[units], units, variables)
+
+    def move_q(self, variables: Any, units: Any, mvar: Any = 1.0) -> None:
+        """Each variable raises a unit's own ``q_mvar`` by ``mvar``."""
+        self._add("q", mvar * self.grid.units.sign[units], units, variables)
 
     def shift(self, variables: Any, branches: Any, radians: Any) -> None:
         """Each variable adds to a branch's phase shift."""
@@ -104,8 +111,8 @@ class Actions:
 
     def _effect(self, twins: sparse.csr_array, twin_rows: Ints, passive: Ints) -> Effect:
         grid = self.grid
-        unit, shift = self._joined("unit"), self._joined("shift")
-        variables = np.unique(np.concatenate([unit[2], shift[2]]))
+        unit, q, shift = map(self._joined, ("unit", "q", "shift"))
+        variables = np.unique(np.concatenate([unit[2], q[2], shift[2]]))
         shifters, shifter = np.unique(shift[1], return_inverse=True)
 
         def block(values: Floats, rows: Ints, columns: Ints, height: int) -> sparse.csr_array:
@@ -120,12 +127,14 @@ class Actions:
             twins=twins,
             twin_rows=twin_rows,
             passive=passive,
+            unit_q=block(*q, len(grid.units)) if len(q[0]) else None,
         )
 
 
-def add_balance(problem: Problem, model: DcModel, effect: Effect) -> Ints:
+def add_balance(problem: Problem, model: DcModel | GridState, effect: Effect) -> Ints:
     """Add one row for each slack node: it gives what the DC power flow asks of it. Returns the rows.
 
-    A row's dual is the cost of one more MW of load at that node.
+    A row's dual is the cost of one more MW of load at that node. For actions that belong to one state, pass that
+    state as the ``model``.
     """
     return problem.add_rows(effect.variables, model.slack_shares @ DcEffect(model.grid, effect).node, 0, 0)

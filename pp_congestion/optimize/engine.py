@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pp_congestion.arrays import Floats, Ints, matrix
 from pp_congestion.errors import InputError
-from pp_congestion.optimize.limits import Limits, Sides
+from pp_congestion.optimize.limits import Limits, Pool, Sides
 from pp_congestion.optimize.lp import HUGE, LinearSolver, Optimum
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.optimize.qp import branch_and_bound, solve_quadratic
@@ -40,8 +40,8 @@ class Solution:
     """The objective without the price of overloads."""
     overload_mw: float
     """The weighted sum of the overloads that soft limits leave."""
-    overloads: dict[int, Floats]
-    """These overloads for each scenario, shape (2, branches): intact, and after the worst outage."""
+    overloads: dict[Pool, Floats]
+    """These overloads for each pool of limits, shape (2, size): intact, and after the worst outage."""
     binding: list[Binding]
     """One entry for each of the engine's limits."""
 
@@ -81,7 +81,7 @@ class _Resting:
 
 
 class Engine:
-    """Solves a problem under branch limits, which are hard or, with an ``overload_price`` per MW, soft.
+    """Solves a problem under limits, which are hard or, with an ``overload_price`` per MW, soft.
 
     Between solves, the problem's bounds and costs and the limits' flows may change. Rows once added stay,
     and a linear problem restarts from its last basis.
@@ -101,8 +101,8 @@ class Engine:
         self._linear = LinearSolver()
         self._rows = [np.arange(0) for _ in self.limits]
         self._weights = np.zeros(0)
-        # The variable that holds each branch's overload, intact and after outages; -1 until it is needed.
-        self._overloads = {each.scenario: np.full((2, each.n_branches), -1) for each in self.limits}
+        # The variable that holds each value's overload, intact and after outages; -1 until it is needed.
+        self._overloads = {each.pool: np.full((2, each.size), -1) for each in self.limits}
 
     def solve(self) -> Solution:
         """The optimum under all limits. Raises ``Infeasible`` if there is none."""
@@ -128,7 +128,7 @@ class Engine:
     def watch(self, position: int, sides: Sides) -> None:
         """Add rows of ``limits[position]``. The loop does this itself; a caller can save it rounds."""
         problem, limits = self.problem, self.limits[position]
-        overloads, where = self._overloads[limits.scenario], ((sides.outage >= 0).astype(int), sides.branch)
+        overloads, where = self._overloads[limits.pool], ((sides.outage >= 0).astype(int), sides.branch)
         missing = np.unique(np.ravel_multi_index(where, overloads.shape)[overloads[where] < 0])
         price = limits.weight * (self.overload_price or 0.0)
         most = 0.0 if self.overload_price is None else np.inf
@@ -163,7 +163,7 @@ class Engine:
                 rows_before, woken = self.problem.n_rows, resting.update(optimum)
                 allowed = self._allowed(optimum)
                 for position, limits in enumerate(self.limits):
-                    sides = limits.violated(optimum.x, allowed[limits.scenario])
+                    sides = limits.violated(optimum.x, allowed[limits.pool])
                     if len(sides):
                         self.watch(position, sides[: ROWS_PER_ROUND + len(limits.watched) // 2])
                 if self.problem.n_rows == rows_before and not woken:
@@ -171,9 +171,9 @@ class Engine:
                 bar.update()
         return optimum
 
-    def _allowed(self, optimum: Optimum) -> dict[int, Floats]:
+    def _allowed(self, optimum: Optimum) -> dict[Pool, Floats]:
         padded = np.append(np.maximum(optimum.x, 0), 0.0)
-        return {scenario: padded[variables] for scenario, variables in self._overloads.items()}
+        return {pool: padded[variables] for pool, variables in self._overloads.items()}
 
     def _solve_once(self, whole: bool, resting: Ints) -> Optimum | None:
         if not self.problem.quadratic.any():

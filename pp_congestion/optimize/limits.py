@@ -1,4 +1,4 @@
-"""Branch limits as the engine sees them: a large set of rows, of which it asks for the violated ones."""
+"""Limits as the engine sees them: a large set of rows, of which it asks for the violated ones."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -9,16 +9,23 @@ from scipy import sparse
 from pp_congestion.arrays import Floats, Ints
 from pp_congestion.optimize.actions import DcEffect, Effect
 from pp_congestion.sensitivity.dc import Factors
-from pp_congestion.sensitivity.outages import Mix, Pairs
+from pp_congestion.sensitivity.outages import Pairs
 from pp_congestion.sensitivity.screen import PairFlows, Screen, tolerance_mw
+from pp_congestion.sensitivity.state import Mix
 
+Pool = tuple[str, int]
+"""The kind and the scenario of limits that share their overloads."""
+FLOWS: Pool = ("flow", 0)
 STRICTNESS = 0.01
 """A row is added once its limit is passed by this fraction of the tolerance that results are judged by."""
 
 
 @dataclass(frozen=True)
 class Sides(Pairs):
-    """One-sided limits. ``side`` has the sign of the flow that is limited; in AC, 1 to 15 name the tangents."""
+    """One-sided limits. ``side`` has the sign of the value that is limited; in AC, 1 to 15 name the tangents.
+
+    ``branch`` is the position of that value among those of its ``Limits``: a branch for flows, a bus for voltages.
+    """
 
     side: Ints
 
@@ -29,14 +36,18 @@ class Sides(Pairs):
 
 
 class Limits(ABC):
-    """The limits of one operating point, which are linear in the problem's ``variables``.
+    """Bounds on ``size`` values of one operating point, which are linear in the problem's ``variables``.
 
-    Soft limits have one overload for each branch in the intact grid, and one for its worst outage. Limits
-    of the same ``scenario`` share these. ``weight`` multiplies their price, as a probability would.
+    Soft limits have one overload for each value in the intact grid, and one for its worst outage. Limits of the
+    same ``kind`` and ``scenario`` (or step) share these. ``weight`` multiplies their price, as a probability or
+    a step's hours would. Names that end in ``_mw`` stand for the unit of the values.
     """
 
-    def __init__(self, variables: Ints, n_branches: int, *, scenario: int = 0, weight: float = 1.0) -> None:
-        self.variables, self.n_branches, self.scenario, self.weight = variables, n_branches, scenario, weight
+    def __init__(
+        self, variables: Ints, size: int, *, kind: str = "flow", scenario: int = 0, weight: float = 1.0
+    ) -> None:
+        self.variables, self.size, self.weight = variables, size, weight
+        self.pool: Pool = (kind, scenario)
         self.watched = Sides(np.arange(0), np.arange(0), np.arange(0))
         """The limits that are rows of the problem, in their order."""
 
@@ -44,7 +55,7 @@ class Limits(ABC):
     def violated(self, x: Floats, allowed_mw: Floats) -> Sides:
         """Limits not yet watched that ``x`` passes by more than ``allowed_mw``, the most urgent first.
 
-        ``allowed_mw`` has shape (2, branches): intact, and after an outage. An empty answer must mean that
+        ``allowed_mw`` has shape (2, size): intact, and after an outage. An empty answer must mean that
         every limit holds.
         """
 

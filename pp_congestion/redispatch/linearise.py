@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pp_congestion.arrays import Floats, Ints
 from pp_congestion.grid.powerflow import PowerFlow
-from pp_congestion.optimize.ac_limits import AcLimits, DcResponse
+from pp_congestion.optimize.ac_limits import AcEffect, AcLimits, DcResponse
 from pp_congestion.optimize.actions import DcEffect, Effect
 from pp_congestion.optimize.limits import FlowLimits, Limits
 from pp_congestion.optimize.problem import Problem
@@ -55,14 +55,13 @@ class Lineariser:
                 own = self._effect_after(outage)
                 limits.append(AcLimits(flow, factors, own, x, outage=outage, margin_mw=self.margin_mw))
                 if outage < 0 and isinstance(factors, AcJacobian):
-                    gradient = factors.slack_gradient()
-                    absorbed = gradient.node @ effect.node + gradient.shift @ effect.shift
+                    absorbed = AcEffect(model.grid, effect).rows(factors.slack_gradient())
         if self.options.flow == "dc" or len(dc_outages):
             dc = FlowLimits(check.screen, effect, factors=self._zbus, among=dc_outages)
             dc.flow_mw, dc.unit_injection_mw = check.dc_state
             dc.anchor(x)
             if self.options.flow == "ac":
-                dc.limit_mw = np.full(dc.n_branches, np.inf)
+                dc.limit_mw = np.full(dc.size, np.inf)
             limits.append(dc)
 
         by_slack_node = (self.study.model.slack_split > 0).T

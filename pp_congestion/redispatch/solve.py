@@ -8,7 +8,7 @@ from pp_congestion.arrays import Floats
 from pp_congestion.errors import ConvergenceError, InfeasibleError
 from pp_congestion.optimize.actions import add_balance
 from pp_congestion.optimize.engine import Binding, Engine, Infeasible, Solution
-from pp_congestion.optimize.limits import FlowLimits, Limits
+from pp_congestion.optimize.limits import FLOWS, FlowLimits, Limits
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.progress import progress_bar
 from pp_congestion.redispatch.formulation import Formulation
@@ -239,7 +239,7 @@ class _Correction:
 
     def _left_mw(self, solution: Solution) -> Floats:
         """The overloads that the linear solution expects. One that only uses up the margin is none."""
-        return np.maximum(solution.overloads[0] - self.lineariser.margin_mw, 0.0)
+        return np.maximum(solution.overloads[FLOWS] - self.lineariser.margin_mw, 0.0)
 
     def _improves(self, solution: Solution) -> bool:
         """Whether the linear solution expects much less overload than pandapower finds at this point."""
@@ -247,7 +247,7 @@ class _Correction:
 
     def _error(self, solution: Solution, limits: list[Limits]) -> tuple[float, bool]:
         """How far this point is from the linear optimum around it, in tolerances, and whether that one is cheaper."""
-        branches, allowed = self.study.grid.branches, solution.overloads[0]
+        branches, allowed = self.study.grid.branches, solution.overloads[FLOWS]
         band_mw = self.lineariser.margin_mw + tolerance_mw(branches.rating_mw)
 
         over = self.check.overloads()

@@ -18,6 +18,8 @@ class Gradient(NamedTuple):
     """Per MW injected at each of the grid's nodes."""
     shift: Floats
     """Per radian of phase shift on each of the branches named."""
+    node_q: Floats
+    """Per Mvar injected at each of the grid's nodes."""
 
 
 class AcJacobian:
@@ -49,6 +51,7 @@ class AcJacobian:
         known = np.flatnonzero(state.node >= 0)
         self._at_node = matrix(1.0, state.node[known], known, (n, self.grid.n_nodes))
         self._injection = matrix(1.0, state.node[known], known, (2 * n, self.grid.n_nodes))[self._unknown]
+        self._injection_q = matrix(1.0, n + state.node[known], known, (2 * n, self.grid.n_nodes))[self._unknown]
 
         # A branch sees its from angle less its shift, so the shift acts like minus that angle.
         shifters = np.arange(0) if shifters is None else shifters
@@ -59,10 +62,19 @@ class AcJacobian:
         self._shift_nodes = matrix(1.0, end_nodes, ends, (n, len(ends))) @ on_paths
         self._shift_mismatch = _split(self._shift_nodes)[self._unknown]
 
-    def change(self, injection_mw: Floats, shift_rad: Floats) -> tuple[Complexes, Floats]:
+    def change(self, injection_mw: Floats, injection_mvar: Floats, shift_rad: Floats) -> tuple[Complexes, Floats]:
         """The change of the complex power (MVA) and of the voltage (p.u.) at every branch end."""
-        step = self._lu.solve(self._injection @ injection_mw - self._shift_mismatch @ shift_rad)
+        step = self._step(injection_mw, injection_mvar, shift_rad)
         return self._d_power @ step + self._shift_power @ shift_rad, self._d_voltage @ step
+
+    def voltage_change(self, injection_mw: Floats, injection_mvar: Floats, shift_rad: Floats) -> Floats:
+        """The change of the voltage (p.u.) at each of the grid's nodes."""
+        return self._injection_q.T @ self._step(injection_mw, injection_mvar, shift_rad)
+
+    def voltage_gradient(self, nodes: Ints) -> Gradient:
+        """The gradient of the voltage at some of the grid's nodes."""
+        no_shift = sparse.csr_array((len(nodes), self._shift_power.shape[1]))
+        return self._gradient(sparse.csr_array(self._injection_q.T)[nodes], no_shift)
 
     def end_gradient(self, ends: Ints, on_power: Complexes, on_voltage: Floats) -> Gradient:
         """The gradient of Re(on_power * S) + on_voltage * |V| at each of the ends."""
@@ -73,18 +85,23 @@ class AcJacobian:
     def slack_gradient(self) -> Gradient:
         """The gradient of what each of the grid's slack nodes absorbs."""
         pick = self._at_node[:, self.grid.slack_nodes].T
-        node, shift = self._gradient(pick @ self._d_node_p, pick @ self._shift_nodes.real)
-        return Gradient((pick @ self._at_node).toarray() - node, -shift)
+        node, shift, node_q = self._gradient(pick @ self._d_node_p, pick @ self._shift_nodes.real)
+        return Gradient((pick @ self._at_node).toarray() - node, -shift, -node_q)
+
+    def _step(self, injection_mw: Floats, injection_mvar: Floats, shift_rad: Floats) -> Floats:
+        injected = self._injection @ injection_mw + self._injection_q @ injection_mvar
+        return self._lu.solve(injected - self._shift_mismatch @ shift_rad)
 
     def _gradient(self, by_state: sparse.sparray, by_shift: sparse.sparray) -> Gradient:
         by_state = sparse.csr_array(by_state)
-        node, shift = np.zeros((by_state.shape[0], self.grid.n_nodes)), by_shift.toarray()
+        (node, node_q), shift = np.zeros((2, by_state.shape[0], self.grid.n_nodes)), by_shift.toarray()
         for start in range(0, len(node), BLOCK):
             block = slice(start, start + BLOCK)
             adjoint = self._lu.solve(by_state[block].toarray().T, "T")
             node[block] = (self._injection.T @ adjoint).T
+            node_q[block] = (self._injection_q.T @ adjoint).T
             shift[block] -= (self._shift_mismatch.T @ adjoint).T
-        return Gradient(node, shift)
+        return Gradient(node, shift, node_q)
 
 
 def _power_derivatives(state: AcState, y: sparse.csr_array, at: Ints) -> sparse.csr_array:

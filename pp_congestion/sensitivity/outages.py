@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +9,7 @@ from scipy import sparse
 from pp_congestion.arrays import Columns, Floats, Ints, matrix
 from pp_congestion.grid.outages import OutageSet
 from pp_congestion.sensitivity.dc import BLOCK, DcModel
-from pp_congestion.sensitivity.state import GridState
+from pp_congestion.sensitivity.state import GridState, Mix
 
 CACHE_ENTRIES = 4_000_000
 """Factors are kept between screens while they have no more entries than this (32 MB)."""
@@ -22,15 +21,6 @@ class Pairs(Columns):
 
     branch: Ints
     outage: Ints
-
-
-class Mix(NamedTuple):
-    """The flows of some pairs are ``branches @ flow_mw + units @ unit_injection_mw`` of the intact grid."""
-
-    branches: sparse.csr_array
-    units: sparse.csr_array
-    rating: Floats
-    """The factor by which the outage changes each pair's rating."""
 
 
 def mixed_rows(mix: sparse.csr_array, rows: Callable[[Ints], Floats]) -> Floats:
@@ -67,32 +57,27 @@ class OutageFactors:
     def mix(self, pairs: Pairs) -> Mix:
         """How the flows of the pairs follow from the intact grid."""
         grid, count = self.model.grid, len(pairs)
-        keep, rating, none = np.ones(count), np.ones(count), np.arange(0)
-        by_branch, by_unit = [(np.zeros(0), none, none)], [(np.zeros(0), none, none)]
         involved = np.unique(pairs.outage[pairs.outage >= 0])
         single = involved[self.outages.branch[involved] >= 0]
+        plain = np.flatnonzero((pairs.outage < 0) | np.isin(pairs.outage, single))
+        by_branch, by_unit = [(np.ones(len(plain)), plain, pairs.branch[plain])], [(np.zeros(0), plain[:0], plain[:0])]
         for start in range(0, len(single), BLOCK):
             block = single[start : start + BLOCK]
             rows = np.flatnonzero(np.isin(pairs.outage, block))
             factors = self.lodf(block)[pairs.branch[rows], np.searchsorted(block, pairs.outage[rows])]
             by_branch.append((factors, rows, self.outages.branch[pairs.outage[rows]]))
+        rating = np.ones(count)
         for outage in np.setdiff1d(involved, single).tolist():
-            state, rows = self.state(outage), np.flatnonzero(pairs.outage == outage)
-            trip, response, own = state.trip, state.response, pairs.branch[rows]
-            keep[rows], rating[rows] = response.keep[own], state.rating[own]
-            by_branch.append(_entries(response.by_branch[own], rows, trip.branches))
-            by_unit.append(_entries(response.by_unit[own], rows, trip.units))
-        by_branch.append((keep, np.arange(count), pairs.branch))
+            rows = np.flatnonzero(pairs.outage == outage)
+            *own, rating[rows] = self.state(outage).mix(pairs.branch[rows])
+            for entries, part in zip((by_branch, by_unit), own, strict=True):
+                entries.append((part.data, np.repeat(rows, np.diff(part.indptr)), part.indices))
         return Mix(_stack(by_branch, (count, len(grid.branches))), _stack(by_unit, (count, len(grid.units))), rating)
 
     def limit_mw(self, pairs: Pairs, mix: Mix) -> Floats:
         """The limits of the pairs, whose ``mix`` this is."""
         br = self.model.grid.branches
         return np.where(pairs.outage < 0, br.limit_mw[pairs.branch], br.limit_nminus1_mw[pairs.branch]) * mix.rating
-
-
-def _entries(values: Floats, rows: Ints, columns: Ints) -> tuple[Floats, Ints, Ints]:
-    return values.ravel(), np.repeat(rows, len(columns)), np.tile(columns, len(rows))
 
 
 def _stack(entries: list, shape: tuple[int, int]) -> sparse.csr_array:

@@ -18,6 +18,15 @@ from pp_congestion.grid.topology import cut_off
 from pp_congestion.sensitivity.dc import DcModel, Factors
 
 
+class Mix(NamedTuple):
+    """The flows of some pairs are ``branches @ flow_mw + units @ unit_injection_mw`` of the intact grid."""
+
+    branches: sparse.csr_array
+    units: sparse.csr_array
+    rating: Floats
+    """The factor by which the outage changes each pair's rating."""
+
+
 class Response(NamedTuple):
     """In a state, flows are ``keep * flow + by_branch @ flow[trip.branches] + by_unit @ injection[trip.units]``."""
 
@@ -102,6 +111,15 @@ class GridState:
             sent_mw = (self.flows(flow_mw, injection_mw) - flow_mw) @ grid.incidence
             asked_mw = (sent_mw - change_mw)[..., grid.slack_nodes].T
         return after_mw + (model.slack_split @ asked_mw).T
+
+    def mix(self, branches: Ints) -> Mix:
+        """How the flows of some branches in this state follow from the intact grid."""
+        response, trip, row = self.response, self.trip, np.arange(len(branches))[:, None]
+        values = np.column_stack([response.keep[branches], response.by_branch[branches]])
+        columns = np.column_stack([branches, np.tile(trip.branches, (len(branches), 1))])
+        by_branch = matrix(values, row, columns, (len(branches), len(self.grid.branches)))
+        by_unit = matrix(response.by_unit[branches], row, trip.units, (len(branches), len(self.grid.units)))
+        return Mix(by_branch, by_unit, self.rating[branches])
 
     def flow_change(self, injection_mw: Floats) -> Floats:
         """This state's PTDF x injection at the nodes."""

@@ -65,7 +65,7 @@ def find_doubts(screen: Screen, unwatched: Unwatched, points: Points, check: Che
         "splitting": _splitting(screen, points),
         "unsupplied": _unsupplied(screen.model.grid, points),
         "unrated": _unrated(screen, unwatched, points, in_ac),
-        "out_of_range": _out_of_range(screen, points),
+        "out_of_range": _out_of_range(screen, points, in_ac is not None),
         "unverified": _unverified(screen, check, len(points.flow_mw)),
     }
     return {kind: doubt for kind, doubt in doubts.items() if doubt is not None and doubt.size.any()}
@@ -213,11 +213,11 @@ def _unrated(screen: Screen, unwatched: Unwatched, points: Points, ac: Check | N
     return Doubt(size_mw.max(axis=1, initial=float(len(couplers) > 0) * NO_FLOW_MW), sentence)
 
 
-def _out_of_range(screen: Screen, points: Points) -> Doubt | None:
+def _out_of_range(screen: Screen, points: Points, ac: bool) -> Doubt | None:
     units, ranges = screen.model.grid.units, points.ranges
     if not len(own := ranges.bounded()):
         return None
-    tolerance_mw = ranges.tolerance_mw(points.injection_mw)
+    tolerance_mw = ranges.tolerance_mw(points.injection_mw, ac=ac)
     excess_mw = ranges.excess_mw(own, units.sign[own] * points.injection_mw[:, own], tolerance_mw)
 
     # What outages add: the slacks, and the gens that pick up, give what is asked of them whatever their range.

@@ -19,7 +19,7 @@ from pp_congestion.errors import ConvergenceError, InputError
 from pp_congestion.grid.select import Slack, slack_weights
 from pp_congestion.optimize.actions import add_balance
 from pp_congestion.optimize.engine import Engine, Infeasible, Solution
-from pp_congestion.optimize.limits import FlowLimits, Sides
+from pp_congestion.optimize.limits import FLOWS, FlowLimits, Sides
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.progress import progress_bar
 from pp_congestion.redispatch.formulation import Formulation
@@ -96,7 +96,7 @@ class Auction:
         If there is one, eq. 22 costs nothing, and the far larger problem that contains it need not be solved.
         """
         over, (overload, cause) = self.over, self.burdens
-        left_mw = solution.overloads[0][(over.outage >= 0).astype(int), over.branch]
+        left_mw = solution.overloads[FLOWS][(over.outage >= 0).astype(int), over.branch]
         burden_mw = self.share[overload, self.causes[cause]] * np.maximum(over.overload_mw - left_mw, 0.0)[overload]
         target = np.r_[burden_mw, self.adjustment @ solution.x[self.form.accepted]]
         return shortest(self._split_rows, target, *self.part_ranges(without))

@@ -11,7 +11,7 @@ import numpy as np
 from pp_congestion.arrays import Floats, Ints
 from pp_congestion.errors import InputError
 from pp_congestion.optimize.engine import ROWS_PER_ROUND, Engine, Infeasible
-from pp_congestion.optimize.limits import FlowLimits, Sides
+from pp_congestion.optimize.limits import FLOWS, FlowLimits, Sides
 from pp_congestion.optimize.problem import NEGLIGIBLE, Problem
 from pp_congestion.progress import progress_bar
 from pp_congestion.study.diagnosis import CUTS
@@ -30,7 +30,7 @@ class CutLimits(FlowLimits):
 
     def __init__(self, book: Book, excused_mw: Floats | None = None) -> None:
         super().__init__(book.study.screen, book.cuts(np.arange(len(book))))
-        self.excused_mw = np.zeros((2, self.n_branches)) if excused_mw is None else excused_mw
+        self.excused_mw = np.zeros((2, self.size)) if excused_mw is None else excused_mw
         self._secure: Floats | None = None
 
     def violated(self, x: Floats, allowed_mw: Floats) -> Sides:
@@ -62,7 +62,7 @@ def find_cuts(book: Book, rule: str, *, selective: bool, overload_price: float |
         return _tidy(book, cheapest.x)
 
     # The other rules have no cost to weigh an overload against. They keep those that the least cut leaves.
-    left_mw = cheapest.overloads[0]
+    left_mw = cheapest.overloads[FLOWS]
     excused_mw = np.where(left_mw > _NO_CUT_MW, left_mw * (1 + 1e-6) + 1e-5, left_mw)
     if rule == "pro_rata":
         return _tidy(book, _pro_rata(book, CutLimits(book, excused_mw)))
@@ -105,7 +105,7 @@ def _pro_rata(book: Book, limits: CutLimits) -> Floats:
 def _in_turn(book: Book, limits: CutLimits, queue: Ints) -> Floats | None:
     """Cut one transaction after the other, whatever its flows, and stop at the first secure point, if any."""
     size_mw, rows, x = book.p_mw[queue], np.zeros((0, len(book))), np.zeros(len(book))
-    while len(sides := limits.violated(x, np.zeros((2, limits.n_branches)))):
+    while len(sides := limits.violated(x, np.zeros((2, limits.size)))):
         rows = np.vstack([rows, limits.watch(sides[: ROWS_PER_ROUND + len(rows) // 2])[:, queue]])
         rows[np.abs(rows) < NEGLIGIBLE] = 0.0
         # While a transaction has its turn, each known limit holds from some cut on, or up to some cut.

@@ -65,7 +65,12 @@ def cli(capsys, tmp_path, monkeypatch):
 def test_study_of_the_thesis(cli):
     done = cli("study zhao14 --method pro_rata")
     assert (done.code, done.err) == (0, "")
-    for text in ("rundcpp shows 1 overload", "cost 7,692.02 per hour", "secure, confirmed by rundcpp", "by pro_rata"):
+    for text in (
+        "rundcpp shows 1 overload",
+        "cost 7,692.02 per hour",
+        "secure with reservations (unrated), confirmed by rundcpp",
+        "by pro_rata",
+    ):
         assert text in done.out
 
 

@@ -80,7 +80,8 @@ def test_the_page_has_verdicts_maps_actions_bills_and_assumptions(page_path):
     page = Page(page_path)
     for text in (
         "As scheduled: NOT secure",
-        "After redispatch: secure, confirmed by rundcpp | (intact grid only) | Cost: 7,692.02 per hour.",
+        "After redispatch: secure with reservations (unrated), confirmed by rundcpp | (intact grid only)",
+        "Cost: 7,692.02 per hour.",
         "gen 1 (=SUM(A1)) | 2 (3) | 160.10 | -92.84 | 67.26 | 3,713.66",  # 92.8415 MW at 40
         f"line 5 ({SCRIPT}) at 184.5 %",
         "Bills per hour",

@@ -199,11 +199,13 @@ def test_the_reservations_are_those_of_all_states(seed, study, flow):
 
 
 @pytest.mark.parametrize("study", [pc.find_congestion, pc.run_redispatch, pc.clear_market])
-def test_outages_of_which_none_can_be_screened_are_unverified(study):
+def test_the_verdict_says_if_no_outage_can_be_screened(study):
     net, _ = mixed_net(1)
     elements = [name for name, state in Replay(net, ["line"]).outages.items() if state.status == "splitting"]
-    assert Replay(net, elements).reservations == {"splitting", "unverified"}
-    assert_reservations(study(net, outages=elements, progress=False), {"splitting", "unverified"})
+    assert Replay(net, elements).reservations == {"splitting"}
+    summary = study(net, outages=elements, progress=False)
+    assert_reservations(summary, {"splitting"})
+    assert "No outage was screened" in summary.reservations["splitting"]
 
 
 def test_outages_that_runpp_has_not_solved_are_unverified():

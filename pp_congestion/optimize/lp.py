@@ -1,5 +1,6 @@
 """Linear and mixed-integer problems on HiGHS, solved warm after every change."""
 
+import os
 from typing import NamedTuple
 
 import highspy
@@ -18,6 +19,11 @@ _OPTIONS = {
     "mip_rel_gap": 1e-7,
     "mip_feasibility_tolerance": 1e-8,
 }
+
+if hasattr(os, "register_at_fork"):
+    # A forked child would inherit HiGHS's scheduler without its threads, and wait for them for ever. The
+    # scheduler belongs to the thread that forks, and the next solve starts a new one.
+    os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
 
 
 class Optimum(NamedTuple):

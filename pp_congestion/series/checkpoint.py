@@ -19,7 +19,7 @@ from pp_congestion.paths import write_atomically
 from pp_congestion.profiles.model import Profiles
 from pp_congestion.redispatch.offers import PRICE_INPUTS
 from pp_congestion.series.job import SeriesModel
-from pp_congestion.series.ledger import Arrays
+from pp_congestion.series.ledger import Arrays, Ledger
 
 _INPUTS = "inputs.json"
 
@@ -29,6 +29,7 @@ def describe_inputs(model: SeriesModel, profiles: Profiles, **options: Any) -> d
     job, branches = model.job, model.study.grid.branches
     inputs = {f"net.{name}": value for name, value in fingerprint(job.net, PRICE_INPUTS).items()}
     inputs["the order of the net's rows"] = _hash(model.movers.element, branches.element, model.bids.index.values)
+    inputs["the figures that a block holds"] = _hash(np.array(sorted(Ledger(model, 1).arrays(0))))
     inputs["the steps"] = _hash(pd.util.hash_array(profiles.steps.values))
     inputs |= {f"the profile {key}": _hash(*profile) for key, profile in profiles.columns.items()}
     options |= asdict(job.options) | (asdict(job.rule) if job.rule else {})

@@ -1,7 +1,10 @@
 """Run blocks in this process, on local cores through joblib, or on a Dask cluster. Results come in order."""
 
 import itertools
+import multiprocessing
+import os
 import pickle
+import sys
 import threading
 from collections import deque
 from collections.abc import Generator, Iterable
@@ -15,6 +18,17 @@ from pp_congestion.series.ledger import Arrays
 BLOCKS_PER_THREAD = 3
 """Blocks handed to a cluster ahead of time. More would only pile up profiles in the scheduler."""
 _worker = threading.local()
+_POOL_MODULE = "joblib.externals.loky.reusable_executor"
+
+
+def _forget_pool() -> None:
+    """A forked child inherits joblib's pool without the threads that serve it, and would wait for them for ever."""
+    if module := sys.modules.get(_POOL_MODULE):
+        vars(module).update(_executor=None, _executor_lock=threading.RLock())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_pool)
 
 
 def check_workers(n_jobs: int, client: Any) -> None:
@@ -44,7 +58,11 @@ def on_cores(job: Job, blocks: Iterable[Block], n_jobs: int) -> Generator[Arrays
 
     packed = pickle.dumps(job)
     pool = joblib.Parallel(n_jobs, backend="loky", return_as="generator", batch_size=1, max_nbytes=None)
-    yield from pool(joblib.delayed(run_remote)(packed, block) for block in blocks)
+    try:
+        yield from pool(joblib.delayed(run_remote)(packed, block) for block in blocks)
+    finally:  # a worker process does not end while processes of its own sit idle
+        if multiprocessing.parent_process() and (idle := getattr(sys.modules.get(_POOL_MODULE), "_executor", None)):
+            idle.shutdown()
 
 
 def on_cluster(job: Job, blocks: Iterable[Block], client: Any) -> Generator[Arrays, None, None]:

@@ -12,9 +12,10 @@ from pandapower.toolbox import drop_elements
 
 from pp_congestion.check.finding import Finding
 from pp_congestion.errors import InputError
-from pp_congestion.grid.checks import BUS_COLUMNS, no_slack
+from pp_congestion.grid.checks import no_slack
 from pp_congestion.grid.columns import flags, labels, numbers
 from pp_congestion.grid.placeholders import LIMIT_COLUMNS
+from pp_congestion.grid.schema import BUS_COLUMNS
 
 T = TypeVar("T")
 _STAND_IN_KA = 1e6

@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Floats, Ints, sum_by
+from pp_congestion.arrays import Bools, Floats, Ints, sum_by
 from pp_congestion.demand_response.model import ResponseModel
 from pp_congestion.errors import InputError, shorten
 from pp_congestion.grid.checks import require_net
-from pp_congestion.grid.columns import flags, numbers, refuse
+from pp_congestion.grid.columns import as_labels, dead_rows, flags, labels, numbers, refuse
 from pp_congestion.study.context import Study
 from pp_congestion.study.inputs import extended, new_rows, next_label
 
@@ -128,7 +128,7 @@ def read_resources(study: Study) -> Resources:
     net, units = study.net, study.grid.units
     if not len(net.get(RESOURCES, ())):
         raise InputError("the net has no demand response; add some with create_demand_response")
-    columns, models = _checked(net), _read_models(net)
+    columns, models = _checked(net, spare_dead=True), _read_models(net)
     index, unit = net[RESOURCES].index.to_numpy(), units.find("load", columns["load"])
     live = np.append(units.p_mw > 0, False)[unit]
     if len(idle := index[columns["in_service"] & ~live]):
@@ -180,11 +180,11 @@ def _by_label(probability: pd.Series) -> dict[float, float] | list[float]:
     )
 
 
-def _columns(net: Any, table: str, *names: str) -> list[Floats]:
+def _columns(net: Any, table: str, *names: str, used: Bools | None = None) -> list[Floats]:
     for name in names:
         if name not in net[table]:
             raise InputError("is missing", table=table, column=name)
-    return [numbers(net, table, name) for name in names]
+    return [numbers(net, table, name, used=used) for name in names]
 
 
 def _read_models(net: Any) -> dict[int, States]:
@@ -204,18 +204,17 @@ def _read_models(net: Any) -> dict[int, States]:
     return models
 
 
-def _checked(net: Any) -> dict[str, Any]:
+def _checked(net: Any, *, spare_dead: bool = False) -> dict[str, Any]:
     """The columns of ``demand_response`` with their proper types. The first kind of fault is refused by row."""
-    load, p_mw, price, model = _columns(net, RESOURCES, "load", "p_mw", "price", "model")
-    for column, values, known in (("load", load, net["load"].index), ("model", model, list(_read_models(net)))):
-        if (wrong := ~np.isin(values, known)).any():
+    in_service = flags(net, RESOURCES, "in_service", True)
+    used = in_service.copy() if spare_dead else np.ones(len(in_service), bool)
+    if spare_dead:
+        used &= ~np.isin(labels(net, RESOURCES, "load"), labels(net, "load")[dead_rows(net, "load")])
+    load, p_mw, price, model = _columns(net, RESOURCES, "load", "p_mw", "price", "model", used=used)
+    for column, values, known in (("load", load, labels(net, "load")), ("model", model, list(_read_models(net)))):
+        if (wrong := used & ~np.isin(values, known)).any():
             refuse(net, RESOURCES, wrong, column, f"{column} {values[wrong][0]:g} does not exist")
     for column, values in (("p_mw", p_mw), ("price", price)):
-        refuse(net, RESOURCES, ~np.isfinite(values) | (values < 0), column, "must be a finite number of at least 0")
-    return {
-        "load": load.astype(np.int64),
-        "p_mw": p_mw,
-        "price": price,
-        "model": model.astype(np.int64),
-        "in_service": flags(net, RESOURCES, "in_service", True),
-    }
+        wrong = used & (~np.isfinite(values) | (values < 0))
+        refuse(net, RESOURCES, wrong, column, "must be a finite number of at least 0")
+    return {"load": as_labels(load), "p_mw": p_mw, "price": price, "model": as_labels(model), "in_service": in_service}

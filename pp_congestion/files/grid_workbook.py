@@ -4,7 +4,9 @@
 """
 
 import ast
+import math
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,34 +16,87 @@ from pandapower.io_utils import from_dict_of_dfs
 
 from pp_congestion.errors import InputError, shorten
 
+_TEXT_TYPES = ("object", "string", "category")
+_WORDS = {"true": True, "false": False, **dict.fromkeys(("", "na", "n/a", "#n/a", "<na>", "null", "none"), np.nan)}
+
 
 def read_workbook(path: Path) -> pp.pandapowerNet:
     """Read the net, or name the sheet, row and column that prevent it."""
-    sheets = pd.read_excel(path, sheet_name=None, index_col=0, engine="openpyxl")
-    if missing := [sheet for sheet in ("bus", "parameters", "dtypes") if sheet not in sheets]:
-        raise InputError(f"no sheet {missing[0]!r}, so this is not a net saved by pandapower.to_excel")
+    sheets = _read_sheets(path)
     net = pp.create_empty_network()
     for name, saved in sheets["dtypes"].groupby("element"):
-        if name in sheets and isinstance(net.get(name), pd.DataFrame):
+        if name in sheets:
             dtypes = dict(zip(saved["column"], saved["dtype"], strict=True))
-            sheets[name] = _checked_sheet(name, sheets[name], dtypes, net[name].columns)
+            sheets[name] = _typed(sheets[name], dtypes)
+            if isinstance(net.get(name), pd.DataFrame):
+                sheets[name] = _checked_sheet(name, sheets[name], dtypes, net[name].columns)
     if "pwl_cost" in sheets:  # the lists were saved as text
-        sheets["pwl_cost"]["points"] = sheets["pwl_cost"].points.map(_parse_points)
+        sheets["pwl_cost"]["points"] = sheets["pwl_cost"].points.map(_parse_points, na_action="ignore")
     net = from_dict_of_dfs(sheets, net)
     pp.convert_format(net)
     return net
 
 
-def _parse_points(text: str) -> list[list[float]]:
-    text = re.sub(r"np\.\w+\((.*?)\)", r"\1", text)
-    return [list(segment) for segment in ast.literal_eval(text)]
+def _read_sheets(path: Path) -> dict[str, pd.DataFrame]:
+    """The tables' cells as they are, since pandas would read the zone "NA" as missing and the name "007" as 7."""
+    try:
+        return _parse(path)
+    except OverflowError:  # the largest float was rounded up when it was written
+        import openpyxl
+
+        book = openpyxl.load_workbook(path, data_only=True)
+        for cell in (cell for sheet in book for row in sheet.iter_rows() for cell in row):
+            if isinstance(cell.value, float) and np.isinf(cell.value):
+                cell.value = repr(math.copysign(sys.float_info.max, cell.value))
+        return _parse(book)
+
+
+def _parse(source: object) -> dict[str, pd.DataFrame]:
+    with pd.ExcelFile(source, engine="openpyxl") as book:
+        if missing := [sheet for sheet in ("bus", "parameters", "dtypes") if sheet not in book.sheet_names]:
+            raise InputError(f"no sheet {missing[0]!r}, so this is not a net saved by pandapower.to_excel")
+        dtypes = book.parse("dtypes", index_col=0)
+        verbatim, tables = {"dtype": object, "keep_default_na": False, "na_values": [""]}, set(dtypes["element"])
+        return {
+            name: dtypes if name == "dtypes" else book.parse(name, index_col=0, **verbatim if name in tables else {})
+            for name in book.sheet_names
+        }
+
+
+def _typed(table: pd.DataFrame, dtypes: dict[str, str]) -> pd.DataFrame:
+    """Read numbers, and words such as "n/a" for none, in the columns that were not saved as text."""
+    texts = {_plain(column) for column, dtype in dtypes.items() if dtype in _TEXT_TYPES}
+    for column in table.columns:
+        if _plain(column) not in texts:
+            cells = [_cell(cell) for cell in table[column]]
+            table[column] = pd.Series(cells, table.index, dtype=object).infer_objects()
+    return table.set_axis(table.index.infer_objects())
+
+
+def _cell(cell: object) -> object:
+    if isinstance(cell, int) and abs(cell) >= 2**63:
+        return float(cell)
+    if not isinstance(cell, str):
+        return cell
+    try:
+        return _WORDS[cell.strip().lower()] if cell.strip().lower() in _WORDS else float(cell)
+    except ValueError:
+        return cell
+
+
+def _parse_points(text: str) -> object:
+    """The segments, or the text if it holds none: a study names it if the unit is in service."""
+    try:
+        return [list(segment) for segment in ast.literal_eval(re.sub(r"np\.\w+\((.*?)\)", r"\1", text))]
+    except (ValueError, TypeError, SyntaxError):
+        return text
 
 
 def _checked_sheet(name: str, table: pd.DataFrame, dtypes: dict[str, str], standard: pd.Index) -> pd.DataFrame:
     spellings = {_plain(column): column for column in dtypes}
     table = table.rename(columns=lambda column: spellings.get(_plain(column), column))
     table = table.loc[:, ~(table.columns.astype(str).str.startswith("Unnamed: ") & table.isna().all())]
-    needed = [column for column in standard if dtypes.get(column, "object") != "object"]
+    needed = [column for column in standard if dtypes.get(column, "object") not in _TEXT_TYPES]
     if missing := [column for column in needed if column not in table]:
         raise InputError(
             f"sheet {name!r} lacks the column {shorten(missing)}; the header belongs in row 1 and the index in column A"
@@ -57,13 +112,13 @@ def _checked_sheet(name: str, table: pd.DataFrame, dtypes: dict[str, str], stand
     refuse((index % 1 != 0) | index.duplicated(), "column A must hold a whole number that no other row has")
     table.index = index.astype(np.int64)
     for column in table.columns.intersection(list(dtypes)):
-        if dtypes[column].startswith(("float", "int", "uint", "bool")):
+        if dtypes[column].lower().startswith(("float", "int", "uint", "bool")):
             values = pd.to_numeric(table[column], errors="coerce")
             refuse(
                 (values.isna() & table[column].notna()).to_numpy(),
                 f"{column} is text, not a number or TRUE/FALSE",
             )
-            if column in needed and not dtypes[column].startswith(("float", "boolean")):
+            if column in needed and dtypes[column].startswith(("int", "uint", "bool")) and dtypes[column] != "boolean":
                 refuse(values.isna().to_numpy(), f"{column} is empty")
             table[column] = values
     return table

@@ -4,6 +4,8 @@ import difflib
 import inspect
 import json
 import os
+import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,6 +16,9 @@ from pp_congestion.files import matpower
 from pp_congestion.files.access import check_size, check_workbook, read_text, reading
 from pp_congestion.files.grid_workbook import read_workbook
 from pp_congestion.paths import FilePath, as_path
+
+_OUT_OF_RANGE = re.compile(r"1\.79769313486232e\+?308")
+"""The largest float as ``pandapower.to_json`` rounds it, and as its own reader refuses it."""
 
 
 def read_grid(source: FilePath) -> pp.pandapowerNet:
@@ -87,7 +92,7 @@ def _read_file(path: Path) -> pp.pandapowerNet:
 
 def _read_json(path: Path) -> pp.pandapowerNet:
     try:
-        net = pp.from_json_string(read_text(path))
+        net = pp.from_json_string(_OUT_OF_RANGE.sub(repr(sys.float_info.max), read_text(path)))
     except json.JSONDecodeError as error:
         raise InputError(f"cut off, or not JSON (line {error.lineno}, column {error.colno}: {error.msg})") from None
     if not isinstance(net, pp.pandapowerNet):

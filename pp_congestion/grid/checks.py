@@ -1,73 +1,45 @@
 """Refuse nets that pandapower would solve wrongly, or on which it would fail without naming a cause."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_congestion.arrays import Bools, Ints
 from pp_congestion.errors import InputError
-from pp_congestion.grid.columns import flags, numbers, refuse
+from pp_congestion.grid.columns import dead_rows, flags, labels, numbers, refuse, words
+from pp_congestion.grid.options import base_value
+from pp_congestion.grid.schema import BUS_COLUMNS, ELEMENTS, UNSUPPORTED
 
-BUS_COLUMNS = {
-    "line": ("from_bus", "to_bus"),
-    "trafo": ("hv_bus", "lv_bus"),
-    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
-    "impedance": ("from_bus", "to_bus"),
-    "dcline": ("from_bus", "to_bus"),
-    **dict.fromkeys(
-        ("ext_grid", "gen", "sgen", "load", "storage", "motor", "ward", "xward", "shunt", "switch"), ("bus",)
-    ),
-}
-_WINDINGS = ("hv", "mv", "lv")
-_POSITIVE = {
-    "bus": ("vn_kv",),
-    "line": ("length_km", "parallel", "df"),
-    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "parallel", "df"),
-    "trafo3w": (*(f"sn_{w}_mva" for w in _WINDINGS), *(f"vn_{w}_kv" for w in _WINDINGS)),
-    "impedance": ("sn_mva",),
-    "ext_grid": ("vm_pu",),
-    "gen": ("vm_pu",),
-    "dcline": ("vm_from_pu", "vm_to_pu"),
-    "motor": ("efficiency_percent",),
-}
-_NONZERO = {
-    "line": ("x_ohm_per_km",),
-    "trafo": ("vk_percent",),
-    "trafo3w": tuple(f"vk_{w}_percent" for w in _WINDINGS),
-    "impedance": ("xft_pu",),
-    "xward": ("x_ohm",),
-}
-_FINITE = {
-    "trafo": ("vkr_percent", "pfe_kw", "i0_percent", "shift_degree"),
-    "trafo3w": tuple(f"vkr_{w}_percent" for w in _WINDINGS),
-    "ext_grid": ("va_degree",),
-    "gen": ("p_mw", "scaling"),
-    "dcline": ("p_mw", "loss_percent", "loss_mw"),
-}
-# pandapower multiplies these by in_service, so a NaN spoils the flow even in a row that is out of service.
-_FINITE_IN_EVERY_ROW = {
-    **dict.fromkeys(("sgen", "load", "storage"), ("p_mw", "scaling")),
-    "motor": ("pn_mech_mw", "loading_percent", "scaling"),
-    "ward": ("ps_mw", "pz_mw"),
-    "xward": ("ps_mw", "pz_mw"),
-    "shunt": ("p_mw", "step"),
-}
-_FINITE_FOR_AC = {
-    "line": ("r_ohm_per_km", "c_nf_per_km"),
-    "impedance": ("rft_pu",),
-    **dict.fromkeys(("sgen", "load", "storage", "shunt"), ("q_mvar",)),
-}
-_UNSUPPORTED = ("tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc")
+_SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+
+
+class Fault(NamedTuple):
+    """The rows of a table, live or dead, whose value in a column pandapower cannot use."""
+
+    column: str
+    rows: Bools
+    problem: str
 
 
 def require_solvable(net: pandapowerNet) -> None:
     """Raise an InputError that names the first thing that stands in the way of a DC power flow."""
     require_net(net)
-    for table in _UNSUPPORTED:
-        if len(net.get(table, ())):
-            advice = "remove it" if table == "tcsc" else "remove it, or model the link as a dcline"
-            raise InputError(f"a {table} cannot be modelled; {advice}", table=table, index=net[table].index)
-    for table in ("bus", *BUS_COLUMNS):
+    for name in ("sn_mva", "f_hz"):
+        if not 0 < base_value(net, name) < np.inf:
+            raise InputError(f"net.{name} must be a positive number, not {net.get(name)!r}")
+    for table in UNSUPPORTED:
+        if len(net.get(table, ())) and (live := ~dead_rows(net, table)).any():
+            advice = "take it out of service" + ("" if table == "tcsc" else ", or model the link as a dcline")
+            raise InputError(f"a {table} cannot be modelled; {advice}", table=table, index=net[table].index[live])
+    for table in ELEMENTS:
         if len(net[table]):
-            _check_table(net, table)
+            _check_layout(net, table)
+            _refuse_live(net, table, dc_faults(net, table))
+    if len(net.switch):
+        _check_switches(net)
     slack_gens = flags(net, "gen", "slack") & flags(net, "gen", "in_service")
     if not (slack_gens.any() or flags(net, "ext_grid", "in_service").any()):
         raise no_slack()
@@ -81,10 +53,9 @@ def require_net(net: pandapowerNet) -> None:
 
 def check_ac_data(net: pandapowerNet) -> None:
     """Refuse missing values that only an AC power flow reads."""
-    for table, columns in _FINITE_FOR_AC.items():
-        for column in columns:
-            missing = ~np.isfinite(numbers(net, table, column)) & flags(net, table, "in_service")
-            refuse(net, table, missing, column, "must be a finite number")
+    for table in ELEMENTS:
+        if len(net[table]):
+            _refuse_live(net, table, ac_faults(net, table))
 
 
 def no_slack() -> InputError:
@@ -95,40 +66,92 @@ def no_slack() -> InputError:
     )
 
 
-def _check_table(net: pandapowerNet, table: str) -> None:
-    index = net[table].index
-    if index.dtype.kind not in "iu" or index.min() < 0:
-        raise InputError("the index must consist of whole numbers that are not negative", table=table)
-    if not index.is_unique:
-        refuse(net, table, index.duplicated(), None, "the index occurs twice")
+def dc_faults(net: pandapowerNet, table: str) -> Iterator[Fault]:
+    """What a DC power flow cannot use in an element table."""
     for column in BUS_COLUMNS.get(table, ()):
-        if column not in net[table]:
+        yield Fault(column, unknown_buses(net, labels(net, table, column)), "names a bus that does not exist")
+    yield from _broken_rules(net, table, ac=False)
+    if table in ("trafo", "trafo3w"):
+        yield from _transformer_faults(net, table)
+    if table == "shunt":
+        yield from _lookup_faults(net, table, "step_dependency_table", "id_characteristic_table")
+
+
+def ac_faults(net: pandapowerNet, table: str) -> Iterator[Fault]:
+    """What only an AC power flow cannot use in an element table."""
+    yield from _broken_rules(net, table, ac=True)
+    if table == "load":
+        for power in "pq":
+            impedance, current = (f"const_{part}_{power}_percent" for part in "zi")
+            total = numbers(net, table, impedance, 0.0) + numbers(net, table, current, 0.0)
+            yield Fault(impedance, total > 100, f"must not add up to more than 100 with {current}")
+
+
+def unknown_buses(net: pandapowerNet, buses: Ints) -> Bools:
+    """Which of the labels ``net.bus`` lacks."""
+    return net.bus.index.get_indexer(buses) < 0
+
+
+def _refuse_live(net: pandapowerNet, table: str, faults: Iterator[Fault]) -> None:
+    for column, rows, problem in faults:
+        if rows.any():
+            refuse(net, table, rows & ~dead_rows(net, table), column, problem)
+
+
+def _check_layout(net: pandapowerNet, table: str) -> None:
+    frame = net[table]
+    if not isinstance(frame, pd.DataFrame) or isinstance(frame.columns, pd.MultiIndex):
+        raise InputError("must be a DataFrame with one row of column labels", table=table)
+    if frame.index.dtype.kind not in "iu" or labels(net, table).min() < 0:
+        raise InputError("the index must consist of whole numbers that are not negative", table=table)
+    if not frame.index.is_unique:
+        refuse(net, table, frame.index.duplicated(), None, "the index occurs twice")
+    for column in BUS_COLUMNS.get(table, ()):
+        if column not in frame.columns:
             raise InputError("is missing", table=table, column=column)
-        unknown = ~np.isin(_whole(numbers(net, table, column)), net.bus.index.values)
-        refuse(net, table, unknown, column, "names a bus that does not exist")
-    if table == "switch":
-        _check_switches(net)
-        return
-    state = numbers(net, table, "in_service")
-    refuse(net, table, np.isnan(state), "in_service", "must be True or False")
-    on = state != 0
-    for column in _FINITE_IN_EVERY_ROW.get(table, ()):
-        refuse(net, table, ~np.isfinite(numbers(net, table, column)), column, "must be a finite number")
-    for rules, holds, problem in (
-        (_FINITE, np.isfinite, "must be a finite number"),
-        (_POSITIVE, lambda v: np.isfinite(v) & (v > 0), "must be a positive number"),
-        (_NONZERO, lambda v: np.isfinite(v) & (v != 0), "must be a finite number other than 0"),
-    ):
-        for column in rules.get(table, ()):
-            refuse(net, table, on & ~holds(numbers(net, table, column)), column, problem)
+    state = "closed" if table == "switch" else "in_service"
+    refuse(net, table, np.isnan(numbers(net, table, state)), state, "must be True or False")
 
 
-def _whole(values: np.ndarray) -> np.ndarray:
-    """The values as integers, with -1 for those that are none."""
-    return np.where(np.isfinite(values) & (values == values.round()), values, -1).astype(np.int64)
+def _broken_rules(net: pandapowerNet, table: str, *, ac: bool) -> Iterator[Fault]:
+    present = set(net[table].columns.tolist())
+    for name, column in ELEMENTS[table].items():
+        rule = column.rule
+        if rule and column.ac == ac and (name in present or not np.isnan(rule.neutral)):
+            yield Fault(name, ~rule.holds(numbers(net, table, name)), rule.problem)
+
+
+def _transformer_faults(net: pandapowerNet, table: str) -> Iterator[Fault]:
+    tabulated = flags(net, table, "tap_dependency_table")
+    for winding in ("",) if table == "trafo" else ("_hv", "_mv", "_lv"):
+        whole, real = f"vk{winding}_percent", f"vkr{winding}_percent"
+        beyond = np.abs(numbers(net, table, real)) > np.abs(numbers(net, table, whole))
+        yield Fault(real, beyond & ~tabulated, f"must not exceed {whole}")
+    for tap in ("tap", "tap2"):
+        if f"{tap}_step_degree" in net[table].columns:
+            degree, percent = (numbers(net, table, f"{tap}_step_{unit}", 0.0) != 0 for unit in ("degree", "percent"))
+            if (both := degree & percent & ~tabulated).any():
+                both &= words(net, table, f"{tap}_changer_type") == "Ideal"
+                both &= pd.notna(words(net, table, f"{tap}_side"))
+                problem = f"an ideal phase shifter has either this or {tap}_step_degree"
+                yield Fault(f"{tap}_step_percent", both, problem)
+    yield from _lookup_faults(net, table, "tap_dependency_table", "id_characteristic_table")
+
+
+def _lookup_faults(net: pandapowerNet, table: str, switch: str, key: str) -> Iterator[Fault]:
+    if (asks := flags(net, table, switch)).any():
+        source = f"{table.removesuffix('3w')}_characteristic_table"
+        known = labels(net, source, "id_characteristic") if len(net.get(source, ())) else np.arange(0)
+        unknown = ~np.isin(labels(net, table, key), known)
+        yield Fault(key, asks & unknown, f"must be an id_characteristic of net.{source}, as {switch} is set")
 
 
 def _check_switches(net: pandapowerNet) -> None:
-    for code, table in (("b", "bus"), ("l", "line"), ("t", "trafo"), ("t3", "trafo3w")):
-        unknown = (net.switch.et.values == code) & (net[table].index.get_indexer(net.switch.element.values) < 0)
+    et, element = words(net, "switch", "et"), labels(net, "switch", "element")
+    unnamed = np.ones(len(et), bool)
+    for code, table in _SWITCHED.items():
+        own = et == code
+        unknown = own & (net[table].index.get_indexer(element) < 0)
         refuse(net, "switch", unknown, "element", f"names a {table} that does not exist")
+        unnamed &= ~own
+    refuse(net, "switch", unnamed, "et", f"must be one of {', '.join(_SWITCHED)}")

@@ -5,7 +5,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, Ints
 from pp_congestion.errors import InputError
-from pp_congestion.grid.columns import labels, numbers, refuse
+from pp_congestion.grid.columns import labels, numbers, refuse, words
 from pp_congestion.grid.model import Elements
 
 
@@ -14,9 +14,9 @@ def cost_rows(net: pandapowerNet, table: str, elements: Elements) -> Ints:
     frame = net[table]
     if not len(frame):
         return np.full(len(elements), -1)
-    active = frame.power_type.to_numpy() != "q" if "power_type" in frame else np.ones(len(frame), bool)
+    active = words(net, table, "power_type") != "q" if table == "pwl_cost" else True
     refuse(net, table, np.isnan(numbers(net, table, "element")), "element", "must name an element")
-    owner = np.where(active, elements.find(frame.et.to_numpy(object), labels(net, table, "element")), -1)
+    owner = np.where(active, elements.find(words(net, table, "et"), labels(net, table, "element")), -1)
     twice = (owner >= 0) & (np.bincount(owner + 1)[owner + 1] > 1)
     refuse(net, table, twice, "element", "one element has several cost rows")
     rows = np.full(len(elements) + 1, -1)
@@ -27,7 +27,9 @@ def cost_rows(net: pandapowerNet, table: str, elements: Elements) -> Ints:
 def poly_column(net: pandapowerNet, rows: Ints, column: str, default: float = np.nan) -> Floats:
     """A column of ``net.poly_cost`` at ``rows``, with ``default`` for -1 and for a missing column."""
     given = column in net.poly_cost
-    values = np.append(numbers(net, "poly_cost", column, np.nan if given else default), default)[rows]
+    used = np.zeros(len(net.poly_cost) + 1, bool)
+    used[rows] = True
+    values = np.append(numbers(net, "poly_cost", column, np.nan if given else default, used=used[:-1]), default)[rows]
     wrong = np.isinf(values) | (np.isnan(values) & ~np.isnan(default))
     if wrong.any():
         index = net.poly_cost.index[rows[wrong]]

@@ -1,99 +1,115 @@
 """A fingerprint of a net's inputs, which tells whether results still belong to them.
 
-It survives saving and loading: it ignores the order of rows, dtypes, empty columns and the last digits of
-numbers. It also ignores names, geodata and columns of the user's own.
+It covers what ``schema`` lists, by meaning. So it survives saving and loading: it ignores the order of rows,
+dtypes, the spelling of a missing value or of its default, and the last digits of numbers.
 """
 
 import hashlib
-import json
-import re
-from collections.abc import Iterable
-from functools import cache
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
-from pandapower.network_structure import get_structure_dict
 
-from pp_congestion.grid.checks import BUS_COLUMNS
-from pp_congestion.grid.columns import raw
+from pp_congestion.arrays import Floats
+from pp_congestion.grid.columns import as_words, cells, dead_rows, labels
+from pp_congestion.grid.meaning import HUGE, meaning
+from pp_congestion.grid.options import base_value, flow_options
+from pp_congestion.grid.schema import ELEMENTS, OPTIONS, TABLES, UNSUPPORTED, Column
 
-GRID_TABLES = (
-    "bus",
-    *BUS_COLUMNS,
-    "asymmetric_load",
-    "asymmetric_sgen",
-    "svc",
-    "ssc",
-    "trafo_characteristic_table",
-    "shunt_characteristic_table",
-)
-_DESCRIPTIVE = {"name", "geo", "std_type", "type", "zone"}
-_OPTIONAL = re.compile(
-    r"(min|max)_(p_mw|q_mvar|vm_pu)|max_loading_(percent|percent_nminus1|nminus1_percent)|controllable|shed_price"
-    r"|tap2?_.*|leakage_.*|temperature_degree_celsius|alpha"
-)
+_ASKED_FOR_BY = {
+    "trafo_characteristic_table": (("trafo", "trafo3w"), "tap_dependency_table"),
+    "shunt_characteristic_table": (("shunt",), "step_dependency_table"),
+    "q_capability_characteristic": (("gen", "sgen"), "reactive_capability_curve"),
+    "characteristic": (("trafo", "trafo3w"), "tap_dependent_impedance"),
+}
+_CURVE_DATA = ("x_vals", "y_vals", "interpolator_kind", "kwargs")
 
 
 def fingerprint(net: pandapowerNet, also: Iterable[str] = ()) -> dict[str, str]:
-    """A short hash for each table that the power flow reads, and for ``also`` (tables or ``table.column``)."""
-    settings = [
-        float(net.sn_mva),
-        float(net.f_hz),
-        sorted(map(str, (net.get("user_pf_options") or {}).items())),
-    ]
-    prints = {"user_pf_options": hashlib.sha1(json.dumps(settings).encode()).hexdigest()[:12]}
-    for name in (*GRID_TABLES, *also):
+    """A short hash for each input of the power flow, and for ``also`` (tables or ``table.column``)."""
+    options = {name: _spelled(value) for name, value in flow_options(net).items()}
+    changed = {name: text for name, text in options.items() if text != _spelled(OPTIONS[name])}
+    prints = {name: f"{base_value(net, name):.7g}" for name in ("sn_mva", "f_hz")}
+    prints["user_pf_options"] = _short(_spelled(changed).encode())
+    for table in UNSUPPORTED:
+        if len(net.get(table, ())) and not dead_rows(net, table).all():
+            prints[table] = "in service"
+    for name in (*ELEMENTS, *(table for table in _ASKED_FOR_BY if _is_looked_up(net, table)), *also):
         table, _, column = name.partition(".")
         frame = net.get(table)
         if isinstance(frame, pd.DataFrame) and len(frame):
-            columns = [c for c in frame.columns if (c == column if column else _matters(table, str(c)))]
-            prints[name] = _hash(frame, columns)
+            prints[name] = _hash(net, table, {column: Column("text")} if column else TABLES[table])
     return prints
 
 
-@cache
-def _matters(table: str, column: str) -> bool:
-    standard = get_structure_dict().get(table)
-    if not isinstance(standard, dict):
-        return column != "name"
-    return column not in _DESCRIPTIVE and (column in standard or bool(_OPTIONAL.fullmatch(column)))
+def _is_looked_up(net: pandapowerNet, table: str) -> bool:
+    askers, switch = _ASKED_FOR_BY[table]
+    return len(net.get(table, ())) > 0 and any(meaning(net, asker, switch).any() for asker in askers)
 
 
-def _hash(frame: pd.DataFrame, columns: list[Any]) -> str:
-    order = slice(None) if frame.index.is_monotonic_increasing else np.argsort(frame.index.values)
-    digest = hashlib.sha1(np.asarray(frame.index.values[order], dtype=np.int64).tobytes())
-    for column in sorted(columns, key=str):
-        data = _canonical(raw(frame, column)[order])
-        if data:
-            digest.update(str(column).encode() + data)
-    return digest.hexdigest()[:12]
+def _hash(net: pandapowerNet, table: str, columns: Mapping[str, Column]) -> str:
+    index, present = labels(net, table), set(net[table].columns.tolist())
+    order = slice(None) if net[table].index.is_monotonic_increasing else np.argsort(index, kind="stable")
+    parts = [index[order].astype("<i8").tobytes()]
+    for name in sorted(columns.keys() & present):
+        column = columns[name]
+        if column.unless in present:
+            continue
+        if column.kind in ("text", "points", "curve"):
+            data = _object_bytes(cells(net, table, name)[order])
+        else:
+            data = _number_bytes(meaning(net, table, name)[order], column)
+        if data or column.presence_counts:
+            parts += [name.encode(), data]
+    return _short(b"|".join(parts))
 
 
-def _canonical(values: Any) -> bytes:
-    """The values as bytes; empty if all are missing."""
-    if isinstance(values, np.ndarray) and values.dtype.kind in "fiub":
-        return _number_bytes(values.astype(float))
-    values = np.asarray(values, dtype=object)
-    try:
-        codes, distinct = pd.factorize(values)
-    except TypeError:  # lists, as in pwl_cost.points
-        return b"|".join(_number_bytes(np.asarray(value, dtype=float).ravel()) for value in values)
-    blank = [str(value) in ("", "nan", "None") for value in distinct]
-    if all(empty or not isinstance(value, str) for value, empty in zip(distinct, blank, strict=True)):
-        floats = [np.nan if empty else float(value) for value, empty in zip(distinct, blank, strict=True)]
-        return _number_bytes(np.array([*floats, np.nan])[codes])
-    words = ["" if empty else str(value) for value, empty in zip(distinct, blank, strict=True)]
-    return "|".join(np.array([*words, ""], dtype=object)[codes]).encode()
+def _short(data: bytes) -> str:
+    return hashlib.sha1(data).hexdigest()[:12]
 
 
-def _number_bytes(values: Any) -> bytes:
-    known = np.isfinite(values)  # JSON turns inf into NaN
-    if not known.any():
+def _number_bytes(values: Floats, column: Column) -> bytes:
+    """The values as bytes; empty if all are the default."""
+    if column.kind == "flag":
+        values = np.sign(np.abs(values))
+    missing = np.isnan(values)
+    if missing.all() or (values[0] == column.default and (values == column.default).all()):
         return b""
+    if column.kind in ("bus", "label", "id"):
+        return np.where(missing, -1.0, values + 0.0).astype("<f8").tobytes()
     # JSON keeps 15 decimals. The offset gives tiny numbers no more digits than that, and moves round
     # numbers away from the points at which single precision rounds one way or the other.
-    rounded = np.where(known, values + np.pi / 100, np.inf).astype(np.float32)
-    large = values[known & (np.abs(values) > 2**23)].round()  # labels beyond single precision
-    return rounded.tobytes() + large[np.abs(large) < 2**40].tobytes()
+    rounded = (values + np.pi / 100).astype("<f4")
+    rounded[missing] = 2 * HUGE  # NaN has many bit patterns
+    return rounded.tobytes()
+
+
+def _object_bytes(values: Any) -> bytes:
+    """Text, lists or curves as bytes; empty if all are missing."""
+    objects = np.asarray(values, dtype=object)
+    if pd.api.types.infer_dtype(objects) in ("mixed", "mixed-integer"):  # they may not be hashable
+        objects = np.array([_spelled(cell) for cell in as_words(objects)], dtype=object)
+    codes, distinct = pd.factorize(objects)
+    spelled = np.array([*map(_spelled, distinct), ""], dtype=object)
+    if not any(spelled):
+        return b""
+    vocabulary, number = np.unique(spelled, return_inverse=True)
+    return "|".join(vocabulary).encode(errors="replace") + number[codes].astype("<i4").tobytes()
+
+
+def _spelled(value: Any) -> str:
+    """One text for each value: the same for 1, 1.0 and "1", and for a list, a tuple and an array."""
+    if isinstance(value, Mapping):
+        return str(sorted((str(key), _spelled(item)) for key, item in value.items()))
+    if isinstance(value, list | tuple | pd.Series) or np.ndim(value):
+        return str([_spelled(item) for item in value])
+    if hasattr(value, "x_vals"):
+        return type(value).__name__ + _spelled([getattr(value, name, None) for name in _CURVE_DATA])
+    if isinstance(value, int | float | np.number | np.bool_):
+        number = float(value)
+        if not np.isfinite(number):
+            return ""
+        return str(int(number)) if number.is_integer() else f"{round(number, 13) * (1 + np.pi * 1e-10):.8g}"
+    return "" if value is None or value is pd.NA else str(value)

@@ -13,6 +13,7 @@ from pp_congestion.grid.model import UNIT_TYPES, Units
 _SOURCES = ("ext_grid", "gen", "sgen")
 
 
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")  # dead rows may hold anything
 def read_units(net: pandapowerNet, bus_node: Ints) -> Units:
     """The units in service. ``bus_node`` holds the node of each row of ``net.bus``, or -1."""
     parts = [_movable(net, et) for et in UNIT_TYPES if len(net[et])]
@@ -27,7 +28,8 @@ def read_units(net: pandapowerNet, bus_node: Ints) -> Units:
         ends = dcline_ends(*(numbers(net, "dcline", c) for c in ("p_mw", "loss_percent", "loss_mw")))
         parts += [_units(net, "dcline", p_mw, end=end) for end, p_mw in zip(("from", "to"), ends, strict=True)]
     units = Units.join(parts)
-    return replace(units, node=bus_node[net.bus.index.get_indexer(units.bus)])
+    node = np.append(bus_node, -1)[net.bus.index.get_indexer(units.bus)]
+    return replace(units, node=node, p_mw=np.where(np.isfinite(units.p_mw) | (node >= 0), units.p_mw, 0.0))
 
 
 def dcline_ends(p_mw: Floats, loss_percent: Floats, loss_mw: Floats) -> tuple[Floats, Floats]:
@@ -44,12 +46,10 @@ def lowest_output(min_p_mw: Floats, p_mw: Floats, max_p_mw: Floats, two_way: Boo
 
 
 def _movable(net: pandapowerNet, et: str) -> Units:
-    scaling = numbers(net, et, "scaling", 1.0)
+    scaling = np.ones(len(net[et])) if et == "ext_grid" else numbers(net, et, "scaling", 1.0)
     p_mw = np.zeros(len(net[et])) if et == "ext_grid" else numbers(net, et, "p_mw") * scaling
-    slack = np.full(len(p_mw), True) if et == "ext_grid" else flags(net, et, "slack") & (et == "gen")
-    controllable = flags(net, et, "controllable", default=et == "gen")
-    if "controllable" in net[et] and net[et].controllable.dtype == object:
-        controllable &= np.array([value is not None for value in net[et].controllable])
+    slack = flags(net, et, "slack") if et == "gen" else np.full(len(p_mw), et == "ext_grid")
+    controllable = slack if et == "ext_grid" else flags(net, et, "controllable", default=et == "gen")
     low, high = numbers(net, et, "min_p_mw"), numbers(net, et, "max_p_mw", np.inf)
     return _units(
         net,

@@ -6,10 +6,10 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Bools, Ints
-from pp_congestion.grid.checks import BUS_COLUMNS
 from pp_congestion.grid.columns import flags, labels, numbers, raw
 from pp_congestion.grid.model import Grid
 from pp_congestion.grid.placeholders import is_boundless
+from pp_congestion.grid.schema import BUS_COLUMNS
 from pp_congestion.grid.topology import bridges
 
 

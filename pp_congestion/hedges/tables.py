@@ -8,7 +8,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.errors import InputError
 from pp_congestion.grid.checks import require_net
-from pp_congestion.grid.columns import numbers, refuse
+from pp_congestion.grid.columns import labels, numbers, refuse, words
 from pp_congestion.grid.model import BRANCH_TYPES, table_of
 from pp_congestion.grid.outages import BRANCH_TABLES, UNIT_TABLES
 from pp_congestion.study.inputs import extended, new_rows
@@ -50,15 +50,15 @@ def _checked(net: pandapowerNet, table: str, frame: pd.DataFrame) -> pd.DataFram
             refuse(holder, table, wrong, column, f"{problem}, not {frame[column].values[wrong][0]!s}")
 
     refuse(holder, table, frame.index.duplicated(), None, "the index must be unique")
-    read: dict[str, Any] = {"name": frame["name"].to_numpy(object) if "name" in frame else None}
+    read: dict[str, Any] = {"name": words(holder, table, "name")}
     for column in COLUMNS[table]:
         if column not in frame:
             raise InputError("is missing", table=table, column=column)
         if column in _CHOICES:
-            intact = frame[column].isna().to_numpy() & (column == "outage_et")
-            known = frame[column].isin(_CHOICES[column]).to_numpy()
+            read[column] = words(holder, table, column)
+            intact = pd.isna(read[column]) & (column == "outage_et")
+            known = frame[column].isin(_CHOICES[column]).to_numpy(bool)
             check(~known & ~intact, column, f"must be one of {', '.join(_CHOICES[column])}")
-            read[column] = np.where(intact, np.array(None), frame[column].to_numpy(object))
             continue
         values = numbers(holder, table, column)
         unused = pd.isna(read["outage_et"]) if column == "outage_element" else np.zeros(len(frame), bool)
@@ -69,11 +69,12 @@ def _checked(net: pandapowerNet, table: str, frame: pd.DataFrame) -> pd.DataFram
             check(values != values.round(), column, "must be a whole number")
             values = values.astype(np.int64)
         if column.endswith("bus"):
-            check(~np.isin(values, net.bus.index), column, "must be a bus of the net")
+            check(~np.isin(values, labels(net, "bus")), column, "must be a bus of the net")
         elif column.endswith("element"):
             types = read[column.replace("element", "et")]
             for et in dict.fromkeys(types[~unused]):
-                check((types == et) & ~np.isin(values, net[table_of(et)].index), column, f"must be a {et} of the net")
+                unknown = ~np.isin(values, labels(net, table_of(et)))
+                check((types == et) & unknown, column, f"must be a {et} of the net")
         elif column == "direction":
             check(np.abs(values) != 1, column, "must be 1 (into the from or hv end) or -1")
         elif column == "p_mw":

@@ -13,7 +13,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, Ints, matrix, sum_by
 from pp_congestion.errors import InputError, shorten
-from pp_congestion.grid.columns import require_elements
+from pp_congestion.grid.columns import as_words, require_elements
 from pp_congestion.grid.model import Grid
 from pp_congestion.market.clearing import Clearing, balanced, clear_nodal, clear_unconstrained, priced
 from pp_congestion.market.formulation import Market
@@ -75,7 +75,7 @@ def read_zones(net: pandapowerNet, grid: Grid, zones: ZoneOption) -> Zoning:
 
     label, live = given.reindex(grid.bus), grid.bus_node >= 0
     try:
-        codes = pd.factorize(label.mask(label.to_numpy(object) == "") if label.dtype == object else label)[0]
+        codes = pd.factorize(label.mask(as_words(label) == ""))[0]
     except TypeError:
         raise InputError("zones must give each bus one number or name, as in {bus: zone}") from None
     if (missing := live & (codes < 0)).any():

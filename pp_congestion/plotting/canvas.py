@@ -13,8 +13,9 @@ from matplotlib.patheffects import withStroke
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Complexes, Ints
-from pp_congestion.grid.checks import BUS_COLUMNS
+from pp_congestion.grid.columns import flags, labels, words
 from pp_congestion.grid.model import Branches, table_of
+from pp_congestion.grid.schema import BUS_COLUMNS
 from pp_congestion.plotting.layout import bus_points, bus_positions, read_geo
 from pp_congestion.plotting.style import DARK, GREY, LIGHT, largest
 
@@ -44,7 +45,8 @@ class Canvas:
         for et in set(branches.et[branches.is_path]) - {"xward"}:
             rows, table = np.flatnonzero((branches.et == et) & branches.is_path), table_of(et)
             columns = ["bus", "element"] if et == "switch" else list(BUS_COLUMNS[table])
-            buses = net[table].loc[branches.element[rows], columns].to_numpy()
+            buses = np.column_stack([labels(net, table, column) for column in columns])
+            buses = buses[net[table].index.get_indexer(branches.element[rows])]
             at = bus_positions(net, buses.ravel()).reshape(buses.shape)
             ends[rows] = at[:, [0, columns.index(f"{et[-2:]}_bus")]] if table == "trafo3w" else at
             points[rows] = self.points[ends[rows]]
@@ -82,11 +84,11 @@ class Canvas:
         ax.update_datalim(_xy(self.points))
         ax.margins(0.1 if len(self.points) <= MAX_LABELLED_BUSES else 0.02)
         ax.autoscale_view()
-        links = self.net.dcline[self.net.dcline.in_service.astype(bool)]
+        links = self.net.dcline[flags(self.net, "dcline", "in_service")]
         if len(links):
             ends = np.column_stack([self.at(links.from_bus), self.at(links.to_bus)])
             ax.add_collection(LineCollection(list(map(_xy, ends)), colors=GREY, linestyles="-."))
-        couplers = self.net.switch[(self.net.switch.et == "b") & self.net.switch.closed.astype(bool)]
+        couplers = self.net.switch[(words(self.net, "switch", "et") == "b") & flags(self.net, "switch", "closed")]
         if len(couplers):
             ends = np.column_stack([self.at(couplers.bus), self.at(couplers.element)])
             ax.add_collection(LineCollection(list(map(_xy, ends)), colors=LIGHT, linewidths=self.scale, zorder=1))

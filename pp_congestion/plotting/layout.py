@@ -15,7 +15,8 @@ from scipy.sparse.linalg import splu
 
 from pp_congestion.arrays import Complexes, Floats, Ints, matrix, sum_by
 from pp_congestion.errors import InputError
-from pp_congestion.grid.checks import BUS_COLUMNS
+from pp_congestion.grid.columns import as_labels, dead_rows, labels, words
+from pp_congestion.grid.schema import BUS_COLUMNS
 
 _PIVOTS = 60
 _SWEEPS = 120
@@ -29,6 +30,8 @@ def read_geo(net: pandapowerNet, table: str) -> dict[int, Complexes]:
         try:
             points = _points(geo)
         except (ValueError, TypeError, KeyError, IndexError):
+            if dead_rows(net, table)[position]:
+                continue
             problem = 'must be empty or GeoJSON, such as {"type": "Point", "coordinates": [7.8, 48.4]}'
             raise InputError(problem, table=table, index=net[table].index[position], column="geo") from None
         if len(points):
@@ -74,14 +77,15 @@ def bus_points(net: pandapowerNet) -> tuple[Complexes, bool]:
 
 def bus_positions(net: pandapowerNet, buses: Any) -> Ints:
     """The rows of ``net.bus`` with these labels."""
-    return net.bus.index.get_indexer(np.asarray(buses, np.int64))
+    return net.bus.index.get_indexer(as_labels(np.asarray(buses)))
 
 
 def _graph(net: pandapowerNet) -> sparse.csr_array:
     """Which buses are joined, in service or not, so that switching does not change the picture."""
-    couplers = net.switch[net.switch.et == "b"]
-    pairs = [(couplers.bus, couplers.element)]
-    pairs += [(net[table][ends[0]], net[table][end]) for table, ends in BUS_COLUMNS.items() for end in ends[1:]]
+    couplers = words(net, "switch", "et") == "b"
+    pairs = [(labels(net, "switch", "bus")[couplers], labels(net, "switch", "element")[couplers])]
+    for table, ends in BUS_COLUMNS.items():
+        pairs += [(labels(net, table, ends[0]), labels(net, table, end)) for end in ends[1:]]
     start, end = (bus_positions(net, np.concatenate(side)) for side in zip(*pairs, strict=True))
     kept = (start != end) & (start >= 0) & (end >= 0)
     graph = matrix(1.0, start[kept], end[kept], (len(net.bus), len(net.bus)))

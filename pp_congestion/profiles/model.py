@@ -64,12 +64,11 @@ class Profiles:
 
     def net_at(self, net: pandapowerNet, step: int) -> pandapowerNet:
         """A working copy of the net at the step at this position."""
-        work = scratch_copy(net)
+        work = copy.copy(net)
         for table in {table for table, _ in self.columns}:
-            if work[table] is net[table]:
-                work[table] = net[table].copy()
-        self.write(work, step)
-        return work
+            work[table] = net[table].copy()
+        self.write(work, step)  # first, as it may bring dead elements to life
+        return scratch_copy(work)
 
     def widest_net(self, net: pandapowerNet) -> pandapowerNet:
         """The first step, with everything switched on that ever is. It leaves out what workers do not need."""

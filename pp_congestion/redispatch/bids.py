@@ -8,8 +8,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
+from pp_congestion.arrays import Bools
 from pp_congestion.errors import InputError
-from pp_congestion.grid.columns import numbers, refuse
+from pp_congestion.grid.columns import cells, dead_rows, labels, numbers, refuse, words
 from pp_congestion.grid.model import UNIT_TYPES
 from pp_congestion.study.inputs import extended, new_rows
 
@@ -80,12 +81,15 @@ def create_bids(
 
 
 def bid_table(net: pandapowerNet) -> pd.DataFrame:
-    """The net's bids, checked, with ``both`` split into two rows and ``selection_price`` filled in."""
+    """The net's bids, checked, with ``both`` split into two rows and ``selection_price`` filled in.
+
+    The bids of dead elements are never used, so they may hold anything.
+    """
     table = net.get(TABLE)
     if table is None or not len(table):
         kinds = (object, np.int64, object, float, float, float)
         return pd.DataFrame({name: np.zeros(0, kind) for name, kind in zip(COLUMNS, kinds, strict=True)})
-    table = _checked(net, table)
+    table = _checked(net, table, spare_dead=True)
     table["selection_price"] = table.selection_price.fillna(table.price)
     both = table.direction.values == "both"
     if both.any():
@@ -93,37 +97,39 @@ def bid_table(net: pandapowerNet) -> pd.DataFrame:
     return table
 
 
-def _checked(net: pandapowerNet, table: pd.DataFrame) -> pd.DataFrame:
+def _checked(net: pandapowerNet, table: pd.DataFrame, *, spare_dead: bool = False) -> pd.DataFrame:
     """The known columns with their proper types. The first kind of fault is refused by row."""
     for column in ("et", "element", "direction", "price"):
         if column not in table:
             raise InputError("is missing", table=TABLE, column=column)
     holder: Any = {TABLE: table}
-    et, direction = table.et.to_numpy(object), table.direction.to_numpy(object)
-    element, p_mw, price, selection = (
-        numbers(holder, TABLE, c) for c in ("element", "p_mw", "price", "selection_price")
-    )
+
+    def check(wrong: Bools, column: str, problem: str) -> None:
+        if wrong.any():
+            refuse(holder, TABLE, wrong, column, f"{problem}, not {cells(holder, TABLE, column)[wrong][0]!s}")
+
+    et, direction = (words(holder, TABLE, column) for column in ("et", "direction"))
+    check(~table.et.isin(BID_TYPES).to_numpy(bool), "et", f"must be one of {', '.join(BID_TYPES)}")
+    number = numbers(holder, TABLE, "element")
+    check(~np.isfinite(number) | (number != number.round()), "element", "must be the index of an element")
+    element, used = labels(holder, TABLE, "element"), np.ones(len(table), bool)
+    for kind in dict.fromkeys(et):
+        own, rows = et == kind, net[kind].index.get_indexer(element)
+        if (unknown := own & (rows < 0)).any():
+            refuse(holder, TABLE, unknown, "element", f"{kind} {element[unknown][0]} does not exist")
+        if spare_dead:
+            used[own] = ~dead_rows(net, kind)[rows[own]]
+
+    p_mw, price, selection = (numbers(holder, TABLE, c, used=used) for c in ("p_mw", "price", "selection_price"))
     for wrong, column, problem in (
-        (~table.et.isin(BID_TYPES).values, "et", f"must be one of {', '.join(BID_TYPES)}"),
-        (~table.direction.isin(("up", "down", "both")).values, "direction", "must be up, down or both"),
-        (~np.isfinite(element) | (element != element.round()), "element", "must be the index of an element"),
+        (~table.direction.isin(("up", "down", "both")).to_numpy(bool), "direction", "must be up, down or both"),
         (~np.isfinite(price), "price", "must be a finite number"),
         (np.isinf(selection), "selection_price", "must be a finite number, or NaN for the price"),
         (p_mw < 0, "p_mw", "must not be negative; direction says which way the unit moves"),
     ):
-        if wrong.any():
-            refuse(holder, TABLE, wrong, column, f"{problem}, not {table[column].values[wrong][0]!s}")
-    refuse(
-        holder,
-        TABLE,
-        (et == "trafo") & np.isfinite(p_mw),
-        "p_mw",
-        "must be NaN: tap_min and tap_max limit a trafo",
-    )
-    element = element.astype(np.int64)
-    for kind in dict.fromkeys(et):
-        unknown = (et == kind) & (net[kind].index.get_indexer(element) < 0)
-        if unknown.any():
-            refuse(holder, TABLE, unknown, "element", f"{kind} {element[unknown][0]} does not exist")
+        check(wrong & used, column, problem)
+        direction[wrong], p_mw[wrong], price[wrong], selection[wrong] = "up", 0.0, 0.0, np.nan
+    sized_taps = used & (et == "trafo") & np.isfinite(p_mw)
+    refuse(holder, TABLE, sized_taps, "p_mw", "must be NaN: tap_min and tap_max limit a trafo")
     values = (et, element, direction, np.where(np.isinf(p_mw), np.nan, p_mw), price, selection)
     return pd.DataFrame(dict(zip(COLUMNS, values, strict=True)), index=table.index)

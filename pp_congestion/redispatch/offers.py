@@ -9,7 +9,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Bools, Columns, Floats, Ints, sum_by
 from pp_congestion.errors import InputError, shorten
-from pp_congestion.grid.columns import numbers, refuse
+from pp_congestion.grid.columns import as_numbers, cells, dead_rows, numbers, refuse
 from pp_congestion.grid.costs import cost_rows, marginal_costs, poly_column
 from pp_congestion.grid.model import Elements, Units
 from pp_congestion.redispatch.bids import REMEDY_TYPES, TABLE
@@ -150,7 +150,8 @@ class Offers:
         """Take over prices and sizes that have changed in one of the net's tables. None may turn NaN or from it."""
         net, self._known = self._study.net, None
         if table == TABLE:
-            size, price, chosen = (numbers(net, TABLE, c)[self._bid_rows] for c in ("p_mw", "price", "selection_price"))
+            columns = ("p_mw", "price", "selection_price")
+            size, price, chosen = (as_numbers(cells(net, TABLE, c))[0][self._bid_rows] for c in columns)
             size, chosen = np.where(np.isnan(size), np.inf, size), np.where(np.isnan(chosen), price, chosen)
             self._bids = replace(self._bids, size=size, price=price, selection_price=chosen)
         elif table == "poly_cost":
@@ -260,7 +261,7 @@ def _shedding(study: Study, shed_price: float | None) -> Steps:
     refuse(
         net,
         "load",
-        (price < 0) | np.isinf(price),
+        ((price < 0) | np.isinf(price)) & ~dead_rows(net, "load"),
         "shed_price",
         "must be a finite number of at least 0, or NaN",
     )

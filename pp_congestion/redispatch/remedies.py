@@ -9,7 +9,7 @@ from scipy import sparse
 from pp_congestion.arrays import Floats, Ints, matrix, sum_by, texts
 from pp_congestion.errors import InputError
 from pp_congestion.grid.build import build_grid
-from pp_congestion.grid.columns import flags, numbers
+from pp_congestion.grid.columns import flags, numbers, words
 from pp_congestion.grid.model import Elements
 from pp_congestion.grid.setpoints import SetPoints, moved_copy
 from pp_congestion.optimize.actions import Actions
@@ -73,7 +73,7 @@ def add_phase_shifters(study: Study, bids: pd.DataFrame, problem: Problem, actio
     volume = np.floor(steps.volumes(position, lowest, highest) + 1e-9)
     variables = problem.add_variables(0.0, volume, steps.cost, integer=True)
     actions.shift(variables, branch[steps.owner], steps.direction * radians[steps.owner])
-    ideal = (net.trafo.tap_changer_type.to_numpy(object) == "Ideal") & ~flags(net, "trafo", "tap_dependency_table")
+    ideal = (words(net, "trafo", "tap_changer_type") == "Ideal") & ~flags(net, "trafo", "tap_dependency_table")
     linear = bool((ideal & (numbers(net, "trafo", "tap_step_degree", 0.0) != 0))[rows].all())
     return Remedy(devices, position, steps, variables, volume, linear)
 

@@ -9,7 +9,7 @@ import pandapower as pp
 
 from pp_congestion.errors import InputError, warn
 from pp_congestion.paths import FilePath, as_path, write_atomically
-from pp_congestion.reports import page, workbook
+from pp_congestion.reports import page, saved_net, workbook
 from pp_congestion.reports.content import Report, collect
 
 
@@ -25,7 +25,8 @@ def write_report(
 
     - ``.html``: one self-contained page with verdicts, maps, actions, bills, assumptions and warnings;
     - ``.xlsx``: the summaries and every result table in full, with element names beside the indices;
-    - ``.json``: the net with its results, for ``read_grid`` or ``pandapower.from_json``.
+    - ``.json``: the net with its results, for ``read_grid`` or ``pandapower.from_json``. Unlike
+      ``pandapower.to_json``, it keeps infinite limits.
 
     Results that no longer fit the net are left out, with a warning. The file is written in one step, so a
     failure leaves an earlier one as it was.
@@ -113,7 +114,7 @@ def _json(report: Report) -> bytes:
     for name in report.stale_tables:
         net.pop(name, None)
     net["res_study"] = net.res_study[net.res_study.study.isin(report.studies)].reset_index(drop=True)
-    return str(pp.to_json(net)).encode()
+    return saved_net.render(net)
 
 
 _FORMATS = {".html": page.render, ".xlsx": workbook.render, ".json": _json}

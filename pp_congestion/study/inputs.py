@@ -29,4 +29,10 @@ def new_rows(net: pandapowerNet, table: str, columns: Mapping[str, Any], count: 
 
 def extended(net: pandapowerNet, table: str, rows: pd.DataFrame) -> pd.DataFrame:
     """The net's table, which may be missing, with the rows appended. The net stays as it is."""
-    return pd.concat([net[table], rows]) if len(net.get(table, ())) else rows
+    if not len(net.get(table, ())):
+        return rows
+    old = net[table]
+    if old.columns.is_unique:
+        return pd.concat([old, rows])
+    own = old.columns.duplicated()  # pandas cannot line up a label that occurs twice
+    return pd.concat([pd.concat([old.loc[:, ~own], rows]), old.loc[:, own]], axis=1)

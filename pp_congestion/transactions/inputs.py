@@ -12,7 +12,7 @@ from pandapower import pandapowerNet
 from pp_congestion.arrays import sum_by
 from pp_congestion.errors import InputError, check_flag, shorten
 from pp_congestion.grid.checks import require_net
-from pp_congestion.grid.columns import flags, is_element, labels, numbers, refuse
+from pp_congestion.grid.columns import flags, is_element, labels, numbers, refuse, words
 from pp_congestion.grid.model import UNIT_TYPES
 from pp_congestion.grid.select import Element
 from pp_congestion.study.inputs import extended, new_rows, next_label
@@ -170,10 +170,10 @@ def _checked(net: pandapowerNet, table: pd.DataFrame, parties: pd.DataFrame) -> 
         refuse(holder, name, holder[name].index.duplicated(), None, "appears twice")
         for column in set(columns) - set(holder[name]):
             raise InputError("is missing", table=name, column=column)
-    names = table["name"] if "name" in table else pd.Series(None, table.index, object)
+    names = words(holder, TABLE, "name")
     p_mw, order = numbers(holder, TABLE, "p_mw"), numbers(holder, TABLE, "order", 0.0)
     prices = {column: numbers(holder, TABLE, column) for column in PRICES}
-    table = pd.DataFrame({"name": names.astype(object), "p_mw": p_mw, "order": order, **prices}, index=table.index)
+    table = pd.DataFrame({"name": names, "p_mw": p_mw, "order": order, **prices}, index=table.index)
     for wrong, column, problem in (
         (~np.isfinite(p_mw) | (p_mw < 0), "p_mw", "a finite number of at least 0"),
         (~np.isfinite(order) | (order != order.round()), "order", "a whole number"),
@@ -203,12 +203,11 @@ def _checked_parties(net: pandapowerNet, holder: Any, table: pd.DataFrame) -> pd
             where = describe(table, owner[wrong][:1])
             refuse(holder, PARTY_TABLE, wrong, column, f"{problem}, but {where} has {value!s}")
 
-    kinds = parties["et"] if "et" in parties else pd.Series(None, parties.index, object)
-    named = kinds.notna().values | ~np.isnan(element)
-    et = np.where(named, kinds.to_numpy(object), np.array(None))
-    check(~parties.role.isin(ROLES).values, "role", "must be seller or buyer")
+    et = words(holder, PARTY_TABLE, "et")
+    named = pd.notna(et) | ~np.isnan(element)
+    check(~parties.role.isin(ROLES).to_numpy(bool), "role", "must be seller or buyer")
     check(~np.isfinite(share) | (share < 0), "share", "must be a number from 0 to 1")
-    check(named & ~kinds.isin(UNIT_TYPES).values, "et", f"must be one of {', '.join(UNIT_TYPES)}")
+    check(named & ~pd.Index(et).isin(UNIT_TYPES), "et", f"must be one of {', '.join(UNIT_TYPES)}")
     for kind in dict.fromkeys(et[named]):
         own, row = et == kind, net[kind].index.get_indexer(element)
         check(own & (row < 0), "element", f"must be an index of net.{kind}")

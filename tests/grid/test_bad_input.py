@@ -61,7 +61,7 @@ def test_no_slack(table):
 
 def test_what_cannot_be_modelled_is_refused_by_name():
     net = trap_net("plain")
-    pp.create_tcsc(net, 1, 2, 1, -10, 5, 170, in_service=False)
+    pp.create_tcsc(net, 1, 2, 1, -10, 5, 170)
     refused(net, pc.ptdf, "net.tcsc, index 0")
     net = trap_net("plain")
     pp.create_vsc(net, 1, pp.create_bus_dc(net, 110), 0.1, 5, 0.1)

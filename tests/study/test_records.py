@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import pp_congestion as pc
-from tests.helpers import case, excess_percent, solved
+from pp_congestion.study.records import records, stale_reason
+from tests.helpers import case, excess_percent, solved, two_buses
 from tests.traps import trap_net
 
 FORMATS = {
@@ -118,3 +119,35 @@ def test_summaries_are_frozen_and_readable():
         summary.cost = 0
     assert "7,692.02 per hour" in repr(summary) and "confirmed by rundcpp" in summary._repr_html_()
     assert "<b>x" not in dataclasses.replace(summary, notes=("<b>x",))._repr_html_()
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::pp_congestion.CongestionWarning")
+@pytest.mark.parametrize(("second_studied", "merge_results"), [(True, True), (True, False), (False, True)])
+def test_results_of_merged_nets_are_stale_and_stop_nothing(second_studied, merge_results):
+    first, second = two_buses(), two_buses()
+    for net in (first, second) if second_studied else (first,):
+        pc.run_redispatch(net)
+        pc.allocate_cost(net)
+    merged = pp.toolbox.merge_nets(first, second, validate=False, merge_results=merge_results)
+    assert len(pc.find_congestion(merged).overloads) == 2
+    assert [name for name, record in records(merged).items() if not stale_reason(merged, record)] == ["congestion"]
+    assert pc.run_redispatch(merged).cost == pytest.approx(4 * (100 - 60))
+    assert "res_allocation" not in merged and pc.allocate_cost(merged).cost == pytest.approx(4 * (100 - 60))
+
+
+def test_own_columns_in_our_tables_do_not_matter():
+    net = case("zhao14")
+    net.redispatch_bid["received"] = pd.Timestamp("2030-01-07 08:00")
+    cost = pc.run_redispatch(net).cost
+    net.redispatch_bid["comment"], net.poly_cost[3] = "accepted", 1.0
+    assert pc.allocate_cost(net).cost == pytest.approx(cost)
+
+
+def test_results_that_are_no_numbers_any_more_are_named():
+    net = case("zhao14")
+    cost = pc.run_redispatch(net).cost
+    net["res_redispatch"] = net.res_redispatch.convert_dtypes()
+    assert pc.allocate_cost(net).cost == pytest.approx(cost)
+    net.res_redispatch["cost"] = net.res_redispatch.cost.astype("category")
+    with pytest.raises(pc.StaleResultError, match=r"net\.res_redispatch\.cost has been given a dtype"):
+        pc.allocate_cost(net)

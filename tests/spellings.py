@@ -28,6 +28,7 @@ def _every_element():
     net = trap_net("plain")
     for part in _PARTS:
         TRAPS[part](net)
+    net.trafo3w["shift_lv_degree"] = 0.0  # with an svc, runpp starts flat and would find a false solution
     end = pp.create_bus(net, 110.0)
     add_line(net, 3, end)
     pp.create_svc(net, 2, 100.0, -1000.0, 1.0, 145.0, controllable=False)

@@ -14,6 +14,11 @@ from pp_congestion.grid.options import base_value
 from pp_congestion.grid.schema import BUS_COLUMNS, ELEMENTS, UNSUPPORTED
 
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+_RULES = {
+    (table, ac): [(name, column.rule) for name, column in columns.items() if column.rule and column.ac == ac]
+    for table, columns in ELEMENTS.items()
+    for ac in (False, True)
+}
 
 
 class Fault(NamedTuple):
@@ -27,9 +32,7 @@ class Fault(NamedTuple):
 def require_solvable(net: pandapowerNet) -> None:
     """Raise an InputError that names the first thing that stands in the way of a DC power flow."""
     require_net(net)
-    for name in ("sn_mva", "f_hz"):
-        if not 0 < base_value(net, name) < np.inf:
-            raise InputError(f"net.{name} must be a positive number, not {net.get(name)!r}")
+    _check_base(net, "sn_mva")
     for table in UNSUPPORTED:
         if len(net.get(table, ())) and (live := ~dead_rows(net, table)).any():
             advice = "take it out of service" + ("" if table == "tcsc" else ", or model the link as a dcline")
@@ -53,6 +56,7 @@ def require_net(net: pandapowerNet) -> None:
 
 def check_ac_data(net: pandapowerNet) -> None:
     """Refuse missing values that only an AC power flow reads."""
+    _check_base(net, "f_hz")
     for table in ELEMENTS:
         if len(net[table]):
             _refuse_live(net, table, ac_faults(net, table))
@@ -89,13 +93,21 @@ def ac_faults(net: pandapowerNet, table: str) -> Iterator[Fault]:
 
 def unknown_buses(net: pandapowerNet, buses: Ints) -> Bools:
     """Which of the labels ``net.bus`` lacks."""
-    return net.bus.index.get_indexer(buses) < 0
+    index = net["bus"].index
+    if index.is_monotonic_increasing and index.is_unique and len(index) and index[-1] - index[0] == len(index) - 1:
+        return (buses < index[0]) | (buses > index[-1])
+    return index.get_indexer(buses) < 0
 
 
 def _refuse_live(net: pandapowerNet, table: str, faults: Iterator[Fault]) -> None:
     for column, rows, problem in faults:
         if rows.any():
             refuse(net, table, rows & ~dead_rows(net, table), column, problem)
+
+
+def _check_base(net: pandapowerNet, name: str) -> None:
+    if not 0 < base_value(net, name) < np.inf:
+        raise InputError(f"net.{name} must be a positive number, not {net.get(name)!r}")
 
 
 def _check_layout(net: pandapowerNet, table: str) -> None:
@@ -114,11 +126,14 @@ def _check_layout(net: pandapowerNet, table: str) -> None:
 
 
 def _broken_rules(net: pandapowerNet, table: str, *, ac: bool) -> Iterator[Fault]:
-    present = set(net[table].columns.tolist())
-    for name, column in ELEMENTS[table].items():
-        rule = column.rule
-        if rule and column.ac == ac and (name in present or not np.isnan(rule.neutral)):
-            yield Fault(name, ~rule.holds(numbers(net, table, name)), rule.problem)
+    frame = net[table]
+    position = {name: at for at, name in enumerate(frame.columns.tolist())}
+    for name, rule in _RULES[table, ac]:
+        if name in position or not np.isnan(rule.neutral):
+            values = frame._get_column_array(position[name]) if name in position else None
+            if not (isinstance(values, np.ndarray) and values.dtype.kind == "f"):
+                values = numbers(net, table, name)
+            yield Fault(name, ~rule.holds(values), rule.problem)
 
 
 def _transformer_faults(net: pandapowerNet, table: str) -> Iterator[Fault]:

@@ -46,9 +46,14 @@ def tidy_table(net: pandapowerNet, table: str) -> pd.DataFrame:
         frame.index = labels(net, table)
     for name, values in converted.items():
         frame[name] = values
-    if table in ELEMENTS and net["bus"].index.is_unique and (dead := dead_rows(net, table)).any():
+    if table in ELEMENTS and _has_bus_labels(net) and (dead := dead_rows(net, table)).any():
         _neutralise(net, table, frame, dead)
     return frame
+
+
+def _has_bus_labels(net: pandapowerNet) -> bool:
+    index = net["bus"].index
+    return len(index) > 0 and index.dtype.kind in "iu" and index.is_unique
 
 
 def _is_tidy(values: Any, column: Column) -> bool:
@@ -78,7 +83,7 @@ def _neutralise(net: pandapowerNet, table: str, frame: pd.DataFrame, dead: Bools
         raw(frame, "controllable")[dead] = True
     faults = chain(dc_faults(net, table), ac_faults(net, table))
     rows = dead & np.logical_or.reduce([fault.rows for fault in faults])
-    if not rows.any() or not len(net["bus"]):
+    if not rows.any():
         return
     for name, column in ELEMENTS[table].items():
         if name not in frame.columns:

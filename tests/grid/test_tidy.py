@@ -97,6 +97,14 @@ def test_what_cannot_be_converted_is_named(table, column, value, problem):
         pc.find_congestion(net, flow="ac")
 
 
+def test_the_bases_are_converted_and_the_frequency_matters_only_in_ac():
+    net = two_buses()
+    net["sn_mva"], net["f_hz"] = "100", None
+    assert pc.run_redispatch(net).cost == pytest.approx(2 * EXCESS_MW)
+    with pytest.raises(pc.InputError, match=r"net\.f_hz must be a positive number"):
+        pc.find_congestion(net, flow="ac")
+
+
 def test_a_label_may_occur_twice_unless_it_is_read():
     net = two_buses()
     pc.create_bid(net, "gen", 0, "up", 2.0)

@@ -47,14 +47,20 @@ class InfeasibleError(CongestionError):
     ``overloads`` lists the branches (and outages) that stay overloaded when the sum of overloads is least,
     with the columns of ``net.res_congestion``. It is empty when supply and demand cannot even be balanced.
     Its column ``cause`` says why each stays, and ``causes`` has a sentence of advice for each cause.
+    With ``voltage_limits``, ``voltages`` lists the buses that stay outside their band.
     """
 
     def __init__(
-        self, message: str, overloads: pd.DataFrame | None = None, causes: dict[str, str] | None = None
+        self,
+        message: str,
+        overloads: pd.DataFrame | None = None,
+        causes: dict[str, str] | None = None,
+        voltages: pd.DataFrame | None = None,
     ) -> None:
         super().__init__(message)
         self.overloads = pd.DataFrame() if overloads is None else overloads
         self.causes = causes or {}
+        self.voltages = pd.DataFrame() if voltages is None else voltages
 
 
 class ConvergenceError(CongestionError):

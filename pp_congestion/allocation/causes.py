@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import fields
 from functools import cache
 
 import numpy as np
@@ -25,7 +24,7 @@ EXACT_SHAPLEY = 8
 
 
 def read_causes(study: Study, table: pd.DataFrame) -> Sides:
-    """The limits in the rows of a table like ``res_redispatch_limit``."""
+    """The limits in the rows of a table like ``res_redispatch_limit`` or ``res_redispatch_voltage``."""
     if not len(table):
         return Sides(np.arange(0), np.arange(0), np.arange(0))
     after = table.outage_et.isin(set(study.outages.labels.et)).to_numpy()
@@ -33,8 +32,11 @@ def read_causes(study: Study, table: pd.DataFrame) -> Sides:
     outage[after] = study.outages.labels.find(
         table.outage_et.values[after], table.outage_element[after].to_numpy(np.int64)
     )
-    branch = study.grid.branches.find(table.et.to_numpy(object), table.element.values)
-    return Sides(branch, outage, table.direction.to_numpy(np.int64))
+    if "bus" in table:
+        item = study.net.bus.index.get_indexer(table.bus)
+    else:
+        item = study.grid.branches.find(table.et.to_numpy(object), table.element.values)
+    return Sides(item, outage, table.direction.to_numpy(np.int64))
 
 
 def by_shadow_price(shadow_price: Floats, overload_mw: Floats) -> Floats:
@@ -93,7 +95,7 @@ def shapley_values(worth: Callable[[int], float], count: int, samples: int, seed
 
 
 def _coalition_cost(study: Study, record: Record, players: np.ndarray) -> Callable[[int], float]:
-    options = Options(**{f.name: record.options[f.name] for f in fields(Options) if f.name in record.options})
+    options = Options.among(record.options)
     form, _ = formulate(study, options, bid_table(study.net))
     add_balance(form.problem, study.model, form.effect)
     limits, branches = FlowLimits(study.screen, form.effect), study.grid.branches
@@ -103,7 +105,7 @@ def _coalition_cost(study: Study, record: Record, players: np.ndarray) -> Callab
         own = branches.find(before.et.to_numpy(object), before.element.values)
         room_mw = before.limit_mw.values * (1 - before.loading_before_percent.values / branches.max_percent[own])
         intact_mw[own] = np.maximum(np.abs(study.model.flow_mw[own]) + room_mw, 0.0)
-    engine = Engine(form.problem, [limits], overload_price=soft_price(form, options))
+    engine = Engine(form.problem, [limits], overload_price=soft_price(form.problem.cost, options.overload_price))
 
     def cost(coalition: int) -> float:
         outside = [branch for k, branch in enumerate(players) if not coalition >> k & 1]

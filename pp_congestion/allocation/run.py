@@ -75,7 +75,9 @@ def allocate_cost(
     Its ``cost`` is each payer's bill per hour, negative for a credit; the bills sum to the redispatch's
     ``cost``. Beside it stand the ``payment`` that the payer gets in the redispatch (``shed_payment`` of it for
     being shed) and ``net_cost``, the bill less the payment. ``res_allocation_branch`` has each overload's
-    part, and ``res_allocation_detail`` each payer's part of that.
+    part, and ``res_allocation_detail`` each payer's part of that. Voltage limits have the same in
+    ``res_allocation_voltage`` and its ``_detail``. Unless the method is pro rata, their cost is shared by the p.u.
+    that each payer's MW and Mvar move that voltage.
 
     Args:
         method: ``"pro_rata"`` by MW; ``"ptdf"`` or ``"zbus"`` by the flow that a payer's MW cause on each
@@ -127,8 +129,11 @@ def allocate_cost(
     tables = {
         "res_allocation": pd.DataFrame(payers.labels() | columns),
         "res_allocation_branch": bill.table(),
-        "res_allocation_detail": _detail_table(bill, allocator, shares),
+        "res_allocation_detail": _detail_table(bill, allocator, shares, voltages=False),
     }
+    if len(bill.voltages):
+        tables["res_allocation_voltage"] = bill.voltage_table()
+        tables["res_allocation_voltage_detail"] = _detail_table(bill, allocator, shares, voltages=True)
     summary = AllocationSummary(
         study=bill.source,
         method=method,
@@ -147,45 +152,56 @@ def allocate_cost(
 
 
 def _note_weak_shares(bill: Bill, shares: Shares) -> None:
-    branches, causes = bill.study.grid.branches, bill.causes[bill.charged]
+    causes = bill.charged_elements
+    effects = "effects" if len(bill.charged_voltages) else "flows"
 
     def names(chosen: np.ndarray) -> str:
-        return shorten((f"{branches.et[b]} {branches.element[b]}" for b in pd.unique(causes.branch[chosen])), 4)
+        return shorten((f"{et} {element}" for et, element in dict.fromkeys(causes[chosen].pairs())), 4)
 
     undefined = np.isinf(shares.inflation)
     inflated = (shares.inflation > INFLATION_LIMIT) & ~undefined
     if inflated.any():
         bill.study.note(
-            f"The payers' flows on {names(inflated)} nearly cancel, and this near-zero denominator inflates the"
+            f"The payers' {effects} on {names(inflated)} nearly cancel, and this near-zero denominator inflates the"
             f" shares up to {shares.inflation[inflated].max():,.0f}-fold."
             " Try counterflows='ignore' or method='tracing'.",
             warning=True,
         )
     if undefined.any():
-        text = f"The payers' flows on {names(undefined)} add up to a zero denominator, so that cost is shared pro rata."
-        bill.study.note(text, warning=True)
+        text = f"The payers' {effects} on {names(undefined)} add up to a zero denominator"
+        bill.study.note(f"{text}, so that cost is shared pro rata.", warning=True)
     if shares.reversed.any():
+        on_voltage = bool((causes.et[shares.reversed] == "bus").any())
         bill.study.note(
             f"Together the payers relieve {names(shares.reversed)}, so those who help it most pay most for it."
-            " counterflows='ignore' avoids that."
+            f" counterflows='ignore' avoids that.{' generator_share=1 charges the generators.' * on_voltage}",
+            warning=on_voltage,
         )
 
 
-def _detail_table(bill: Bill, allocator: Allocator, shares: Shares) -> pd.DataFrame:
-    """One row for each payer and branch; a branch's outages are taken together, weighted by their cost."""
-    grid, weight = bill.study.grid, bill.weight[bill.charged]
-    branches, branch = np.unique(bill.causes.branch[bill.charged], return_inverse=True)
-    by_branch = matrix(weight, branch, np.arange(len(branch)), (len(branches), len(branch)))
-    part, count = by_branch.sum(axis=1), len(allocator.payers)
+def _detail_table(bill: Bill, allocator: Allocator, shares: Shares, *, voltages: bool) -> pd.DataFrame:
+    """One row for each payer and branch, or bus. Its outages are taken together, weighted by their cost."""
+    grid, rows = bill.study.grid, np.flatnonzero((bill.charged_elements.et == "bus") == voltages)
+    causes = bill.voltage_causes[bill.charged_voltages] if voltages else bill.causes[bill.charged]
+    items, item = np.unique(causes.branch, return_inverse=True)
+    by_item = matrix(bill.charged_weight[rows], item, rows, (len(items), len(shares.share)))
+    part, count = by_item.sum(axis=1), len(allocator.payers)
     kept = np.argsort(-part, kind="stable")[: MAX_ROWS // count]
-    if len(kept) < len(branches):
-        bill.study.note(
-            f"net.res_allocation_detail holds only the {len(kept):,} dearest of {len(branches):,} branches."
-        )
-    columns = {
-        "branch_et": np.repeat(grid.branches.et[branches[kept]], count),
-        "branch_element": np.repeat(grid.branches.element[branches[kept]], count),
-        "contribution_mw": (by_branch[kept] @ shares.contribution_mw / part[kept, None]).ravel(),
-        "cost": (by_branch[kept] @ shares.share).ravel() * bill.cost,
-    }
+    if len(kept) < len(items):
+        table, what = ("voltage_detail", "buses") if voltages else ("detail", "branches")
+        bill.study.note(f"net.res_allocation_{table} holds only the {len(kept):,} dearest of {len(items):,} {what}.")
+    own, contribution = (
+        np.repeat(items[kept], count),
+        (by_item[kept] @ shares.contribution_mw / part[kept, None]).ravel(),
+    )
+    if voltages:
+        columns = {"limit_bus": grid.bus[own], "contribution_pu": contribution}
+    else:
+        branches = grid.branches
+        columns = {
+            "branch_et": branches.et[own],
+            "branch_element": branches.element[own],
+            "contribution_mw": contribution,
+        }
+    columns["cost"] = (by_item[kept] @ shares.share).ravel() * bill.cost
     return pd.DataFrame(grid.units.labels(np.tile(allocator.payers, len(kept))) | columns)

@@ -1,7 +1,7 @@
 """Each payer's share of each overload."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +12,8 @@ from pp_congestion.arrays import Bools, Floats, Ints, sum_by
 from pp_congestion.errors import InputError, check_choice, check_number
 from pp_congestion.grid.select import Slack, per_island, slack_weights
 from pp_congestion.optimize.limits import Sides
+from pp_congestion.sensitivity.ac import Values
+from pp_congestion.sensitivity.ac_scan import AcScan
 from pp_congestion.sensitivity.dc import Factors, rereference
 from pp_congestion.sensitivity.outages import mixed_rows
 from pp_congestion.sensitivity.state import GridState
@@ -21,6 +23,7 @@ from pp_congestion.study.context import Study
 METHODS = ("pro_rata", "ptdf", "zbus", "tracing")
 INFLATION_LIMIT = 10.0
 """A warning is due once the shares of one overload, taken without their signs, add up to more than this."""
+_ENTRIES = 500_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +49,7 @@ class Shares(NamedTuple):
 
     share: Floats
     contribution_mw: Floats
-    """The flow that the payer causes in the direction of the overload; NaN for ``pro_rata``."""
+    """The flow that the payer causes in the direction of the overload, or the p.u.; NaN for ``pro_rata``."""
     pro_rata: Floats
     """The shares for a cost that has no cause."""
     inflation: Floats
@@ -82,6 +85,27 @@ class Allocator:
 
         Both are vectors, or have one row for each cause if the causes belong to different operating points.
         """
+        return self._shares(causes, injection_mw, lambda *side: self._caused_mw(causes, flow_mw, injection_mw, *side))
+
+    def voltage_shares(self, causes: Sides, scan: AcScan, point: Ints, injection_mw: Floats) -> Shares:
+        """The same for voltage limits, each at a ``point`` of the scan.
+
+        A payer's effect is its MW and Mvar in the limit's state, times the slopes of the voltage there.
+        """
+        solver, caused_pu = scan.solver, np.zeros((len(causes), len(self.payers)))
+        most = max(_ENTRIES // max(solver.model.n_nodes, len(solver.grid.units)), 1)
+        for flows, rows, state in scan.revisit(point, causes.outage, most) if self.rule.method != "pro_rata" else ():
+            values, own = Values(solver, flows, state), causes[rows]
+            values.add_voltage(np.arange(len(own)), solver.model.bus_node[own.branch], np.sign(own.side))
+            p_mw, q_mvar = scan.injection_mw[point[rows]], solver.reactive_mvar(scan.points)[point[rows]]
+            for outage in set(own.outage.tolist()) & self.study.outages.trips.keys():
+                after, alike = self.study.state(outage), own.outage == outage
+                p_mw[alike] = (p_mw[alike] + p_mw[alike][:, after.trip.units] @ after.takeover.T) * after.running
+            on_p, on_q, _ = values.by_unit
+            caused_pu[rows] = (on_p * p_mw + on_q * q_mvar)[:, self.payers]
+        return self._shares(causes, injection_mw, lambda _, members: caused_pu * members[self.payers])
+
+    def _shares(self, causes: Sides, injection_mw: Floats, caused: Callable[[float, Bools], Floats]) -> Shares:
         share, contribution = np.zeros((2, len(causes), len(self.payers)))
         pro_rata = np.zeros((*injection_mw.shape[:-1], len(self.payers)))
         inflation, flipped = np.ones(len(causes)), np.zeros(len(causes), bool)
@@ -97,7 +121,7 @@ class Allocator:
                 share += part * by_size
                 contribution[:] = np.nan
                 continue
-            caused_mw = self._caused_mw(causes, flow_mw, injection_mw, sign, members)
+            caused_mw = caused(sign, members)
             counted_mw = np.maximum(caused_mw, 0.0) if self.rule.counterflows == "ignore" else caused_mw
             total_mw = counted_mw.sum(axis=1, keepdims=True)
             defined = np.abs(total_mw) > 1e-9 * whole_mw

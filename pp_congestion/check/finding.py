@@ -53,7 +53,7 @@ KINDS = {
     ),
     "unbounded": Kind("without max_p_mw", "A redispatch may raise such a unit without limit."),
     "voltage_set_point": Kind(
-        "with vm_pu outside the band of the bus", "Every AC result has that violation, and no redispatch removes it."
+        "with vm_pu outside the band of the bus", "Every AC result has that violation, unless the unit bids vm_pu."
     ),
     "frozen": Kind(
         "controllable but without a bid",
@@ -67,6 +67,9 @@ KINDS = {
     "zero_price": Kind(
         "with a price of 0",
         "A redispatch takes free moves first, however little they help, and counts no cost for them.",
+    ),
+    "lost_in_json": Kind(
+        "with a value that pandapower.to_json does not keep", "The saved net would give another answer, or not open."
     ),
 }
 """In the order of the summary. What stops a study comes first, as a later fix may run one."""

@@ -13,6 +13,7 @@ from pp_congestion.check.branches import branch_findings
 from pp_congestion.check.finding import KINDS, Finding
 from pp_congestion.check.prices import price_findings
 from pp_congestion.check.refusals import Refusals
+from pp_congestion.check.saving import saving_findings
 from pp_congestion.check.schedule import schedule_findings
 from pp_congestion.check.slacks import note_shared_islands, slack_findings
 from pp_congestion.errors import CongestionWarning
@@ -93,10 +94,11 @@ def _find(net: pandapowerNet) -> tuple[list[Finding], list[str]]:
     if study is None:
         return refusals.findings, ["No flow could be solved, so more may be found once the refused data are mended."]
     findings = [*branch_findings(study), *schedule_findings(study.net, study.grid), *slack_findings(study)]
+    findings += saving_findings(net)
     note_shared_islands(study)
     notes = list(study.notes)
     if count := int(flags(net, "controller", "in_service").sum()):
-        notes.append(f"The net has {counted(count, 'controller')}, which the power flows of the studies do not run.")
+        notes.append(f"The net has {counted(count, 'controller')}, which only AC studies with run_control=True run.")
     if isinstance(net.get("profiles"), dict) and any(finding.kind in _OF_THE_SCHEDULE for finding in findings):
         notes.append(
             "The net has profiles. What was checked is the schedule in its tables, which need be no real hour."

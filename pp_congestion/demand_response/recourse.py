@@ -146,7 +146,8 @@ class Recourse:
             solution = engine.solve()
         except Infeasible:
             return None
-        objective = solution.cost + (engine.overload_price or 0.0) * solution.overload_mw
+        price = self.overload_price if engine is self._engine else None
+        objective = solution.cost + (price or 0.0) * solution.overload_mw
         slope = solution.duals[form.delivery]
         offset = objective - slope @ np.where(slope > 0, lowest_mw, highest_mw)
         cut = Cut(float(offset), slope, solution.binding[0], is_cost=engine is self._engine)

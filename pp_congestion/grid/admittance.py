@@ -1,17 +1,16 @@
-"""The AC model: admittance matrices, and the voltages of a solved power flow."""
+"""Admittance matrices of the grid, and the voltages of a solved power flow."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from pandapower.pypower import idx_brch
+from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.idx_brch import F_BUS, T_BUS
-from pandapower.pypower.idx_bus import BS, BUS_TYPE, GS, NONE, PQ, REF, VA, VM
+from pandapower.pypower.idx_bus import BS, BUS_TYPE, GS, REF, VA, VM
 from pandapower.pypower.makeYbus import branch_vectors
 from scipy import sparse
 
 from pp_congestion.arrays import Bools, Complexes, Ints, matrix
-from pp_congestion.grid.build import bus_nodes
+from pp_congestion.grid.ac_model import DEAD, PQ, PV, SLACK, AcModel
 from pp_congestion.grid.model import Grid
 from pp_congestion.grid.powerflow import PowerFlow
 
@@ -29,51 +28,35 @@ class Admittances:
     """Shape (branches, 2)."""
 
 
-@dataclass(frozen=True)
-class AcState:
-    """A solved AC power flow. Its nodes differ from the grid's if an outage or an option changes the topology."""
-
-    admittances: Admittances
-    voltage: Complexes
-    is_slack: Bools
-    free_voltage: Bools
-    """Nodes whose voltage magnitude no generator holds."""
-    node: Ints
-    """The node here of each of the grid's nodes that carries a bus; -1 for the others and for dead ones."""
-
-
 def grid_admittances(grid: Grid, *, shunts: bool = True) -> Admittances:
     """The admittances of the grid, with or without line charging, magnetising and bus shunts."""
-    bus, branch = grid.internal["bus"].copy(), grid.internal["branch"][grid.branches.host]
+    bus, branch, br = grid.internal["bus"].copy(), grid.internal["branch"][grid.branches.host], grid.branches
     if not shunts:
         bus[:, [GS, BS]] = 0
         branch[:, _CHARGING] = 0
-    return _admittances(bus, branch, grid.internal["baseMVA"], np.ones(len(branch), bool), grid.branches.is_path)
+    n, rows, f, t = len(bus), np.arange(len(br)), br.from_node, br.to_node
+    y_tt, y_ff, y_ft, y_tf = (grid.internal["baseMVA"] * y for y in branch_vectors(branch, len(br)))
+    ends = matrix([y_ff, y_ft], rows, [f, t], (len(br), n)), matrix([y_tf, y_tt], rows, [f, t], (len(br), n))
+    y_bus = matrix(np.array([y_ff, y_ft, y_tf, y_tt]) * br.is_path, [f, f, t, t], [f, t, f, t], (n, n))
+    y_bus += sparse.diags_array(bus[:, GS] + 1j * bus[:, BS], format="csr")
+    return Admittances(y_bus, ends, np.column_stack([f, t]))
 
 
-def ac_state(flow: PowerFlow) -> AcState:
-    """Read the model and the solution of ``runpp``."""
-    ppc, grid = flow.net._ppc, flow.grid
-    bus = ppc["bus"][ppc["bus"][:, BUS_TYPE] != NONE]
-    rows = grid.branches.row
+def solved_ends(flow: PowerFlow) -> tuple[Bools, Complexes, Ints]:
+    """Which branches ``runpp`` had in service, and the voltages and the kinds of node at the ends of those."""
+    ppc, rows = flow.net._ppc, flow.grid.branches.row
     live = ppc["internal"]["branch_is"][rows]
-    admittances = _admittances(bus, ppc["branch"][rows], ppc["baseMVA"], live, grid.branches.is_path)
-    free_voltage = bus[:, BUS_TYPE] == PQ
-    free_voltage[ppc["internal"].get("pq", [])] = True  # gens that have run into a reactive limit
-    node = np.full(grid.n_nodes + 1, -1)
-    node[grid.bus_node] = bus_nodes(flow.net, len(bus))
-    voltage = bus[:, VM] * np.exp(1j * np.deg2rad(bus[:, VA]))
-    return AcState(admittances, voltage, bus[:, BUS_TYPE] == REF, free_voltage, node[:-1])
+    nodes = ppc["branch"][rows[live]][:, [F_BUS, T_BUS]].real.astype(np.int64)
+    bus = ppc["bus"].real
+    kind = np.select([bus[:, BUS_TYPE] == REF, bus[:, BUS_TYPE] == idx_bus.PV], [SLACK, PV], PQ)
+    kind[ppc["internal"].get("pq", [])] = PQ  # gens that have run into a reactive limit
+    return live, bus[nodes, VM] * np.exp(1j * np.deg2rad(bus[nodes, VA])), kind[nodes]
 
 
-def _admittances(bus: Any, branch: Any, base_mva: float, live: Bools, is_path: Bools) -> Admittances:
-    n, rows = len(bus), np.flatnonzero(live)
-    y_tt, y_ff, y_ft, y_tf = (base_mva * y for y in branch_vectors(branch[rows], len(rows)))
-    end_nodes = np.where(live[:, None], branch[:, [F_BUS, T_BUS]].real, 0).astype(np.int64)
-    f, t = end_nodes[rows].T
-    ends = (
-        matrix([y_ff, y_ft], rows, [f, t], (len(live), n)),
-        matrix([y_tf, y_tt], rows, [f, t], (len(live), n)),
-    )
-    y_bus = matrix(np.array([y_ff, y_ft, y_tf, y_tt]) * is_path[rows], [f, f, t, t], [f, t, f, t], (n, n))
-    return Admittances(y_bus + sparse.diags_array(bus[:, GS] + 1j * bus[:, BS], format="csr"), ends, end_nodes)
+def solved_nodes(flow: PowerFlow, model: AcModel) -> tuple[Complexes, Ints]:
+    """The voltage and the kind of each of the model's nodes in a solution of ``runpp``."""
+    live, at_ends, kinds = solved_ends(flow)
+    voltage, kind = model.voltage.copy(), np.where(model.kind == SLACK, SLACK, DEAD)
+    nodes = model.ends[flow.grid.branches.host[live]]
+    voltage[nodes], kind[nodes] = at_ends, kinds
+    return voltage, kind

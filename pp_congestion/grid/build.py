@@ -66,6 +66,12 @@ def _convert(work: pandapowerNet) -> dict[str, Any]:
             switch_rx_ratio=2,
             trafo3w_losses="hv",
         )
+    return convert(work)
+
+
+def convert(work: pandapowerNet) -> dict[str, Any]:
+    """pandapower's internal arrays for a working copy whose options are set."""
+    with pandapower_errors():
         _add_auxiliary_elements(work)
         kinds = ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
         work["_pd2ppc_lookups"] = {kind: np.array([], dtype=np.int64) for kind in kinds}

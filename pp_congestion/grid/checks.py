@@ -48,6 +48,10 @@ def require_solvable(net: pandapowerNet) -> None:
         raise no_slack()
 
 
+check_net = require_solvable
+"""Its name in the first release."""
+
+
 def require_net(net: pandapowerNet) -> None:
     """Refuse anything but a pandapower net."""
     if not isinstance(net, pandapowerNet):

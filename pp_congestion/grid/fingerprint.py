@@ -14,6 +14,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats
 from pp_congestion.grid.columns import as_words, cells, dead_rows, labels
+from pp_congestion.grid.controllers import controller_settings
 from pp_congestion.grid.meaning import HUGE, meaning
 from pp_congestion.grid.options import base_value, flow_options
 from pp_congestion.grid.schema import ELEMENTS, OPTIONS, TABLES, UNSUPPORTED, Column
@@ -39,7 +40,9 @@ def fingerprint(net: pandapowerNet, also: Iterable[str] = ()) -> dict[str, str]:
     for name in (*ELEMENTS, *(table for table in _ASKED_FOR_BY if _is_looked_up(net, table)), *also):
         table, _, column = name.partition(".")
         frame = net.get(table)
-        if isinstance(frame, pd.DataFrame) and len(frame):
+        if name == "controller":
+            prints[name] = _short(_spelled(controller_settings(net)).encode())
+        elif isinstance(frame, pd.DataFrame) and len(frame):
             prints[name] = _hash(net, table, {column: Column("text")} if column else TABLES[table])
     return prints
 

@@ -18,7 +18,7 @@ UNIT_TYPES = ("ext_grid", "gen", "sgen", "load", "storage")
 
 def table_of(et: str) -> str:
     """The table that holds an element type: ``trafo3w`` for a winding, ``dcline`` for one of its ends."""
-    return et.rpartition("_")[0] if et.startswith(("trafo3w_", "dcline_")) else et
+    return et.rpartition("_")[0] if et.startswith(("trafo3w_", "dcline_")) else et.partition(".")[0]
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,10 @@ class Elements(Columns):
             own, asked = np.flatnonzero(self.et == kind), types == kind
             found[asked] = np.append(own, -1)[pd.Index(self.element[own]).get_indexer(elements[asked])]
         return found
+
+    def pairs(self) -> list[tuple[str, int]]:
+        """Each row as ``(et, element)``."""
+        return list(zip(self.et, self.element.tolist(), strict=True))
 
     def of_type(self, *types: str) -> Bools:
         """Which rows have one of the types."""
@@ -64,6 +68,21 @@ class Ratings(Elements):
     max_percent: Floats
     """inf means unlimited."""
     max_percent_nminus1: Floats
+
+    @cached_property
+    def rating_mva(self) -> Floats:
+        """The apparent power that loads each branch to 100 % at 1 p.u."""
+        return self.rating_at(1.0)
+
+    @cached_property
+    def limit_mva(self) -> Floats:
+        """The limits of that power in the intact grid and after an outage, shape (2, branches)."""
+        return self.rating_mva * np.array([self.max_percent, self.max_percent_nminus1]) / 100
+
+    @cached_property
+    def end_weight(self) -> Floats:
+        """What an MVA at each end counts for in MVA of the rating; 0 without one."""
+        return np.where(np.isfinite(self.rating_mva), self.rating_mva, 0.0)[:, None] / self.end_mva
 
     def rating_at(self, vm_pu: Floats | float) -> Floats:
         """The MW that load each branch to 100 %, given the voltages at its ends, shape (branches, 2)."""

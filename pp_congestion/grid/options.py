@@ -19,7 +19,9 @@ def flow_options(net: pandapowerNet) -> dict[str, Any]:
     for name, value in given.items() if isinstance(given, dict) else ():
         if name in OPTIONS and not (np.ndim(value) == 0 and pd.isna(value)):
             value = value.item() if isinstance(value, np.generic) else value
-            if isinstance(value, int | float) and np.isfinite(value):
+            if (name, value) == ("enforce_q_lims", 2):  # pypower's "one gen at a time"
+                value = 2
+            elif isinstance(value, int | float) and np.isfinite(value):
                 value = _type_of(name)(value)
             options[name] = value
     return options

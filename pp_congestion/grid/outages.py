@@ -11,6 +11,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Bools, Floats, Ints, Texts, sum_by, texts
 from pp_congestion.errors import InputError, check_choice
+from pp_congestion.grid.asymmetric import asymmetric_units
 from pp_congestion.grid.columns import is_element, numbers, require_elements
 from pp_congestion.grid.model import Elements, Grid, table_of
 from pp_congestion.grid.select import Element, as_list, windings
@@ -89,6 +90,8 @@ class OutageSet:
     """The nodes that each outage cuts off; None without outages."""
     trips: dict[int, Trip] = field(default_factory=dict)
     """The outages that remove more, or less, than one whole branch of a grid that stays connected."""
+    fixed_mw: Floats | None = None
+    """The part of the load and of the generation in ``lost`` that belongs to no unit, shape (outages, 2)."""
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -100,9 +103,13 @@ class OutageSet:
 
     def lost_mw(self, grid: Grid, injection_mw: Floats) -> tuple[Floats, Floats]:
         """The load and the generation that each outage cuts off, for each row of the units' injections."""
-        assert self.cut is not None
+        assert self.cut is not None and self.fixed_mw is not None
         load_mw, generation_mw = (grid.at_nodes(np.maximum(sign * injection_mw, 0.0)).T for sign in (-1, 1))
-        return self.cut.sums(load_mw).T.round(9) + 0.0, self.cut.sums(generation_mw).T.round(9) + 0.0
+        load_mw, generation_mw = (
+            self.cut.sums(load_mw).T + self.fixed_mw[:, 0],
+            self.cut.sums(generation_mw).T + self.fixed_mw[:, 1],
+        )
+        return load_mw.round(9) + 0.0, generation_mw.round(9) + 0.0
 
     def trip(self, grid: Grid, outage: int) -> Trip:
         """What the outage at this position removes; nothing for -1, the intact grid."""
@@ -132,8 +139,13 @@ class OutageSet:
         }
 
 
-def read_outages(net: pandapowerNet, grid: Grid, outages: OutageOption, injection_mw: Floats) -> OutageSet:
-    """Resolve the ``outages`` option. ``injection_mw`` (of each unit) gives the power that they cut off."""
+def read_outages(
+    net: pandapowerNet, grid: Grid, outages: OutageOption, injection_mw: Floats, *, ac: bool = False
+) -> OutageSet:
+    """Resolve the ``outages`` option. ``injection_mw`` (of each unit) gives the power that they cut off.
+
+    With ``ac``, a branch that feeds nothing is screened too, as its charging is lost with it.
+    """
     rules = outages if isinstance(outages, Outages) else Outages([] if outages is None else outages)
     labels, groups = _expand(net, grid, rules)
     if not len(labels):
@@ -147,6 +159,8 @@ def read_outages(net: pandapowerNet, grid: Grid, outages: OutageOption, injectio
             grid.at_nodes(np.ones(len(grid.units))),
         ]
     )
+    asymmetric = asymmetric_units(net, grid)
+    at_node[:, 1:] += asymmetric
     is_bridge, behind = bridges(grid)
     branch = grid.branches.find(labels.et, labels.element)
     screened = (branch >= 0) & ~np.append(is_bridge, False)[branch]
@@ -156,8 +170,8 @@ def read_outages(net: pandapowerNet, grid: Grid, outages: OutageOption, injectio
         one_circuit[labels.et == et] = _circuits(net, rules, et, labels.element[labels.et == et]) > 1
     screen_splits = rules.splitting == "screen"
     compound = labels.of_type("group", "trafo3w", *UNIT_TABLES) | one_circuit
-    if screen_splits:
-        compound |= np.append(behind.sums(at_node[:, :1]), 0)[branch] > 0
+    buses, units = np.vstack([behind.sums(at_node[:, [0, 3]]), [0, 0]])[branch].T
+    compound |= (screen_splits & (buses > 0)) | (ac & (branch >= 0) & ~screened & (units == 0))
     trips = {}
     for k in np.flatnonzero(compound).tolist():
         members = groups[labels.element[k]] if labels.et[k] == "group" else ((labels.et[k], int(labels.element[k])),)
@@ -166,7 +180,8 @@ def read_outages(net: pandapowerNet, grid: Grid, outages: OutageOption, injectio
         screened[k] = len(trip.branches) + len(trip.units) > 0 and (screen_splits or not cuts_units)
     branch[compound] = -1
     cut = behind.picked(branch, {k: trip.cut_nodes for k, trip in trips.items()})
-    return OutageSet(rules, labels, branch, screened, cut.sums(at_node).round(9) + 0.0, cut, trips)
+    lost = cut.sums(np.hstack([at_node, asymmetric[:, :2]]))
+    return OutageSet(rules, labels, branch, screened, lost[:, :4].round(9) + 0.0, cut, trips, lost[:, 4:])
 
 
 def _expand(net: pandapowerNet, grid: Grid, rules: Outages) -> tuple[Elements, dict[int, tuple[Element, ...]]]:

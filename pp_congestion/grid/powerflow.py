@@ -11,13 +11,17 @@ from pandapower.pypower.idx_bus import VM
 
 from pp_congestion.arrays import Bools, Complexes, Floats
 from pp_congestion.errors import ConvergenceError
+from pp_congestion.grid.ac_options import check_ac_options
 from pp_congestion.grid.checks import check_ac_data
 from pp_congestion.grid.columns import numbers
+from pp_congestion.grid.controllers import active_controllers, give_own_controllers
 from pp_congestion.grid.model import Grid, Ratings
 from pp_congestion.grid.ratings import read_ratings
 from pp_congestion.grid.scratch import pandapower_errors
 from pp_congestion.grid.units import read_units
 
+TOLERANCE_PU = 1e-6
+"""By how much a voltage may pass its band through rounding."""
 FLOW_FUNCTIONS = {"dc": "rundcpp", "ac": "runpp"}
 
 
@@ -58,15 +62,6 @@ class PowerFlow:
         """The loading of both ends as a fraction of their ratings, shape (branches, 2)."""
         return _end_loading(self.ratings, self.s_mva, self.vm_pu)
 
-    def loading_slopes(self) -> tuple[Complexes, Floats]:
-        """``a`` and ``b`` such that ``end_loading`` changes by Re(a dS) + b d|V|."""
-        ratings = self.ratings
-        counted = np.where(ratings.by_p[:, None], self.s_mva.real, self.s_mva)
-        direction = np.exp(-1j * np.angle(counted))
-        by_voltage = ratings.by_current[:, None] / self.vm_pu
-        on_power = direction / ratings.end_mva * np.where(ratings.by_current[:, None], by_voltage, 1.0)
-        return on_power, -self.end_loading * by_voltage
-
     @property
     def bus_vm_pu(self) -> Floats:
         """The voltage of each row of ``net.bus``; NaN if it is dead."""
@@ -88,13 +83,26 @@ class PowerFlow:
             p_mw[rows] = numbers(self.net, f"res_{et}", "p_mw")[self.net[et].index.get_indexer(units.element[rows])]
         return p_mw
 
+    @property
+    def actual_p_mw(self) -> Floats:
+        """``unit_p_mw``, but with what each load draws at its voltage and not at 1 p.u."""
+        units, p_mw = self.grid.units, self.unit_p_mw.copy()
+        rows = np.flatnonzero(units.et == "load")
+        p_mw[rows] = numbers(self.net, "res_load", "p_mw")[self.net.load.index.get_indexer(units.element[rows])]
+        return p_mw
 
-def run_flow(work: pandapowerNet, grid: Grid, flow: str = "dc") -> PowerFlow:
+
+def run_flow(work: pandapowerNet, grid: Grid, flow: str = "dc", *, run_control: bool = False) -> PowerFlow:
     """Run ``rundcpp`` or ``runpp`` on a working copy (see ``moved_copy``) of the net behind ``grid``."""
     if flow == "ac":
+        check_ac_options(work)
         check_ac_data(work)
     with pandapower_errors():
-        getattr(pp, FLOW_FUNCTIONS[flow])(work)
+        if run_control and active_controllers(work):
+            give_own_controllers(work)
+            pp.runpp(work, run_control=True)
+        else:
+            getattr(pp, FLOW_FUNCTIONS[flow])(work)
     work._pd2ppc_lookups["branch"] = dict(work._pd2ppc_lookups["branch"])
     rows = grid.branches.row
     ratings = read_ratings(work)[grid.branches.entry]
@@ -117,12 +125,16 @@ def _end_loading(ratings: Ratings, s_mva: Complexes, vm_pu: Floats) -> Floats:
     return power / ratings.end_mva / np.where(ratings.by_current[:, None], vm_pu, 1.0)
 
 
-def voltage_band(net: pandapowerNet) -> tuple[Floats, Floats]:
+def voltage_band(net: pandapowerNet, after_outage: bool = False) -> tuple[Floats, Floats]:
     """The lowest and highest voltage allowed at each bus: 0.9 and 1.1 p.u. unless ``net.bus`` says otherwise."""
-    return numbers(net, "bus", "min_vm_pu", 0.9), numbers(net, "bus", "max_vm_pu", 1.1)
+    low, high = numbers(net, "bus", "min_vm_pu", 0.9), numbers(net, "bus", "max_vm_pu", 1.1)
+    if not after_outage:
+        return low, high
+    lower, higher = numbers(net, "bus", "min_vm_nminus1_pu"), numbers(net, "bus", "max_vm_nminus1_pu")
+    return np.where(np.isnan(lower), low, lower), np.where(np.isnan(higher), high, higher)
 
 
 def outside_band(flow: PowerFlow) -> Bools:
     """Which buses are outside their voltage band."""
     low, high = voltage_band(flow.net)
-    return (flow.bus_vm_pu < low - 1e-6) | (flow.bus_vm_pu > high + 1e-6)
+    return (flow.bus_vm_pu < low - TOLERANCE_PU) | (flow.bus_vm_pu > high + TOLERANCE_PU)

@@ -102,6 +102,7 @@ ELEMENTS: dict[str, dict[str, Column]] = {
         "vn_kv": _POSITIVE,
         "min_vm_pu": _LIMIT._replace(default=0.9),
         "max_vm_pu": _LIMIT._replace(default=1.1),
+        **_each(_LIMIT, "min_vm_nminus1_pu max_vm_nminus1_pu"),
     },
     "line": {
         **_BETWEEN,
@@ -266,6 +267,7 @@ STUDY_INPUTS: dict[str, dict[str, Column]] = {
     "redispatch_bid": {
         **_OWNER,
         "direction": _TEXT,
+        "quantity": _TEXT,
         "p_mw": _UPPER,
         "price": _FINITE,
         "selection_price": _FINITE_OR_NONE,

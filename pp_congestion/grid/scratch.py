@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
-from pandapower.auxiliary import LoadflowNotConverged
+from pandapower.auxiliary import ControllerNotConverged, LoadflowNotConverged
 from pandapower.network_structure import get_structure_dict
 from pandapower.results import get_relevant_elements
 
@@ -92,6 +92,8 @@ def pandapower_errors() -> Iterator[None]:
             f"pandapower's AC power flow did not converge ({error}) Try flow='dc', pandapower's diagnostic, or"
             " other options through pandapower.set_user_pf_options."
         ) from error
+    except ControllerNotConverged as error:
+        raise ConvergenceError(f"the net's controllers do not come to rest ({error})") from error
     except Exception as error:
         if "No reference bus" in str(error):
             raise no_slack() from error

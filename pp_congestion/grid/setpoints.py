@@ -16,7 +16,10 @@ from pp_congestion.grid.scratch import scratch_copy
 
 @dataclass(frozen=True)
 class SetPoints(Elements):
-    """New values for ``p_mw`` of units and dclines, and for ``tap_pos`` of trafos. NaN writes nothing."""
+    """New values for ``p_mw`` of units and dclines, and for ``tap_pos`` of trafos. NaN writes nothing.
+
+    An ``et`` such as ``"sgen.q_mvar"`` names another column.
+    """
 
     value: Floats
 
@@ -46,8 +49,9 @@ def write_set_points(net: pandapowerNet, points: SetPoints) -> None:
     """Change the net in place: all of the set points or, if one names an unknown element, none."""
     points = points[~np.isnan(points.value)]
     changes = []
-    for et in dict.fromkeys(points.et):
-        own, column = points[points.et == et], "tap_pos" if et == "trafo" else "p_mw"
+    for kind in dict.fromkeys(points.et):
+        own, (et, _, column) = points[points.et == kind], kind.partition(".")
+        column = column or ("tap_pos" if et == "trafo" else "p_mw")
         rows = net[et].index.get_indexer(own.element)
         if (rows < 0).any():
             require_elements(net, et, own.element, "the results")

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Bools, Ints
+from pp_congestion.arrays import Bools, Floats, Ints
+from pp_congestion.grid.asymmetric import asymmetric_units
 from pp_congestion.grid.columns import flags, labels, numbers, raw
 from pp_congestion.grid.model import Grid
 from pp_congestion.grid.placeholders import is_boundless
@@ -24,6 +25,8 @@ class Unwatched:
     """Which of them an outage can load, even if they carry nothing in the intact grid."""
     couplers: Ints
     """The labels of the closed bus-bus switches that have an ``in_ka``, but no flow in pandapower's model."""
+    asymmetric_mw: Floats
+    """The load and the generation that ``rundcpp`` leaves out."""
 
 
 def find_unwatched(net: pandapowerNet, grid: Grid, *, outages: bool) -> Unwatched:
@@ -34,7 +37,9 @@ def find_unwatched(net: pandapowerNet, grid: Grid, *, outages: bool) -> Unwatche
     in_loop = np.zeros(len(rows), bool)
     if outages and len(rows):
         in_loop = ~bridges(grid)[0][rows] & (br.from_node != br.to_node)[rows]
-    return Unwatched(rows, boundless[rows], in_loop, _rated_couplers(net, grid))
+    return Unwatched(
+        rows, boundless[rows], in_loop, _rated_couplers(net, grid), asymmetric_units(net, grid).sum(axis=0)[:2]
+    )
 
 
 def _rated_couplers(net: pandapowerNet, grid: Grid) -> Ints:

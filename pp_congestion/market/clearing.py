@@ -11,8 +11,8 @@ from pp_congestion.optimize.actions import add_balance
 from pp_congestion.optimize.engine import Binding, Engine, Infeasible, Solution
 from pp_congestion.optimize.limits import FlowLimits, Limits, Sides
 from pp_congestion.optimize.problem import Problem
+from pp_congestion.study.causes import MARKET
 from pp_congestion.study.context import Study, check_overload_price
-from pp_congestion.study.diagnosis import MARKET
 from pp_congestion.study.leeway import Leeway
 
 
@@ -72,7 +72,7 @@ class Clearing:
     @property
     def leeway(self) -> Leeway:
         """What is left to move."""
-        return Leeway(self.market.problem, self.market.effect, self.x, self.unit_injection_mw)
+        return Leeway(self.market.problem, self.market.effect, self.x, self.unit_injection_mw, self.binding)
 
     def revenue(self) -> Floats:
         """What each trader earns per hour; negative if it pays."""

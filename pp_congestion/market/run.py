@@ -18,9 +18,9 @@ from pp_congestion.market.formulation import Market
 from pp_congestion.market.results import LOAD_TYPES, MarketSummary, Outcome
 from pp_congestion.market.zonal import ZoneOption, Zoning, clear_zonal, read_zones
 from pp_congestion.optimize.engine import Unbounded
+from pp_congestion.study.causes import MARKET
 from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study, check_overload_price
-from pp_congestion.study.diagnosis import MARKET
 from pp_congestion.study.records import require
 from pp_congestion.study.reservations import Points
 

@@ -21,8 +21,8 @@ from pp_congestion.optimize.engine import Engine, Infeasible
 from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.sensitivity.dc import DcModel
 from pp_congestion.study import records
+from pp_congestion.study.causes import MARKET
 from pp_congestion.study.context import Study, check_overload_price
-from pp_congestion.study.diagnosis import MARKET
 from pp_congestion.study.overloads import dc_overloads
 
 ZoneOption: TypeAlias = str | Mapping[int, Any] | pd.Series | None

@@ -9,6 +9,7 @@ from scipy import sparse
 from pp_congestion.arrays import Floats, Ints, matrix
 from pp_congestion.grid.model import Grid
 from pp_congestion.optimize.problem import Problem
+from pp_congestion.sensitivity.ac import Values
 from pp_congestion.sensitivity.dc import DcModel, Factors
 from pp_congestion.sensitivity.outages import mixed_rows
 from pp_congestion.sensitivity.state import GridState
@@ -33,7 +34,11 @@ class Effect:
     passive: Ints = field(default_factory=lambda: np.arange(0))
     """The slacks that no action moves. They keep their total in each island."""
     unit_q: sparse.csr_array | None = None
-    """Mvar injected by each unit; None if no action has reactive power. DC flows ignore it."""
+    """Mvar injected by each unit. This and the next two act only in AC, and are None if no action has them."""
+    unit_vm: sparse.csr_array | None = None
+    """The p.u. by which each unit raises the voltage that is held at its node."""
+    tap: sparse.csr_array | None = None
+    """Steps of the transformers that have taps to move, in their order."""
 
 
 class DcEffect:
@@ -56,13 +61,23 @@ class DcEffect:
         return mixed_rows(mix, lambda used: factors.rows(used) @ self.node + self.flow[used].toarray())
 
 
+def ac_rows(effect: Effect, values: Values) -> Floats:
+    """The coefficients of the effect's variables in values of AC states."""
+    on_p, on_q, on_vm = values.by_unit
+    rows = on_p @ effect.unit
+    for slopes, block in ((on_q, effect.unit_q), (on_vm, effect.unit_vm), (values.gradient.tap, effect.tap)):
+        if block is not None:
+            rows += slopes[:, : block.shape[0]] @ block
+    return rows
+
+
 class Actions:
     """Collects what the variables do. All of it is a change from the schedule, so x = 0 is the net as it is."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         none = (np.zeros(0), np.arange(0), np.arange(0))
-        self._entries: dict[str, list[Any]] = {"unit": [none], "q": [none], "shift": [none]}
+        self._entries: dict[str, list[Any]] = {kind: [none] for kind in ("unit", "q", "vm", "tap", "shift")}
 
     def move(self, variables: Any, units: Any, mw: Any = 1.0) -> None:
         """Each variable raises a unit's own ``p_mw`` by ``mw``. A slack that is named here moves only so."""
@@ -71,6 +86,14 @@ class Actions:
     def move_q(self, variables: Any, units: Any, mvar: Any = 1.0) -> None:
         """Each variable raises a unit's own ``q_mvar`` by ``mvar``."""
         self._add("q", mvar * self.grid.units.sign[units], units, variables)
+
+    def move_vm(self, variables: Any, units: Any, pu: Any = 1.0) -> None:
+        """Each variable raises the voltage that a unit holds. Name only one unit for a node."""
+        self._add("vm", pu, units, variables)
+
+    def move_tap(self, variables: Any, trafos: Any, steps: Any = 1.0) -> None:
+        """Each variable raises a ``tap_pos``. ``trafos`` count from 0 among those that move."""
+        self._add("tap", steps, trafos, variables)
 
     def shift(self, variables: Any, branches: Any, radians: Any) -> None:
         """Each variable adds to a branch's phase shift."""
@@ -111,8 +134,8 @@ class Actions:
 
     def _effect(self, twins: sparse.csr_array, twin_rows: Ints, passive: Ints) -> Effect:
         grid = self.grid
-        unit, q, shift = map(self._joined, ("unit", "q", "shift"))
-        variables = np.unique(np.concatenate([unit[2], q[2], shift[2]]))
+        unit, q, vm, tap, shift = map(self._joined, ("unit", "q", "vm", "tap", "shift"))
+        variables = np.unique(np.concatenate([unit[2], q[2], vm[2], tap[2], shift[2]]))
         shifters, shifter = np.unique(shift[1], return_inverse=True)
 
         def block(values: Floats, rows: Ints, columns: Ints, height: int) -> sparse.csr_array:
@@ -128,6 +151,8 @@ class Actions:
             twin_rows=twin_rows,
             passive=passive,
             unit_q=block(*q, len(grid.units)) if len(q[0]) else None,
+            unit_vm=block(*vm, len(grid.units)) if len(vm[0]) else None,
+            tap=block(*tap, tap[1].max() + 1) if len(tap[0]) else None,
         )
 
 

@@ -1,6 +1,6 @@
 """The lazy-limit loop: solve without limits, add the rows that are violated, solve again."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -28,6 +28,15 @@ class Binding(Sides):
 
     shadow_price: Floats
 
+    @classmethod
+    def none(cls) -> "Binding":
+        """No limits."""
+        return cls(np.arange(0), np.arange(0), np.arange(0), np.zeros(0))
+
+    def dearest_first(self) -> "Binding":
+        """Sorted by shadow price."""
+        return self[np.argsort(-self.shadow_price, kind="stable")]
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -49,9 +58,9 @@ class Solution:
 class Infeasible(Exception):
     """The limits cannot be met. ``x`` has the least sum of overloads; None if the problem's own rows conflict."""
 
-    def __init__(self, x: Floats | None) -> None:
+    def __init__(self, x: Floats | None, binding: Sequence[Binding] = ()) -> None:
         super().__init__("no solution meets all limits")
-        self.x = x
+        self.x, self.binding = x, binding
 
 
 class Unbounded(InputError):
@@ -81,7 +90,7 @@ class _Resting:
 
 
 class Engine:
-    """Solves a problem under limits, which are hard or, with an ``overload_price`` per MW, soft.
+    """Solves a problem under limits, which are hard or soft: with an ``overload_price`` per MW, or one for each kind.
 
     Between solves, the problem's bounds and costs and the limits' flows may change. Rows once added stay,
     and a linear problem restarts from its last basis.
@@ -92,7 +101,7 @@ class Engine:
         problem: Problem,
         limits: Sequence[Limits],
         *,
-        overload_price: float | None = None,
+        overload_price: float | Mapping[str, float] | None = None,
         progress: bool = False,
     ) -> None:
         self.problem, self.limits = problem, list(limits)
@@ -112,25 +121,30 @@ class Engine:
                 problem.row_upper[rows] = -limits.excess_mw()
         optimum = self._optimise()
         if optimum is None:
-            raise Infeasible(self._least_overload())
+            least = self._least_overload()
+            raise (
+                Infeasible(None) if least is None else Infeasible(least.x[: self._own_variables], self._binding(least))
+            )
         x, overloads = np.split(optimum.x, [self._own_variables])
         if np.abs(x).max(initial=0) > 0.99 * HUGE:
             raise Unbounded("the cost has no lower bound: units without min_p_mw or max_p_mw trade without end")
+        duals, overload_mw = optimum.duals[: self._own_rows], float(self._weights @ overloads)
+        return Solution(x, duals, problem.objective(x), overload_mw, self._allowed(optimum), self._binding(optimum))
+
+    def _binding(self, optimum: Optimum) -> list[Binding]:
         binding = []
         for limits, rows in zip(self.limits, self._rows, strict=True):
             price = -optimum.duals[rows]
             binding.append(Binding(**vars(limits.watched), shadow_price=price)[price > ZERO_PRICE * limits.weight])
-        duals = optimum.duals[: self._own_rows]
-        return Solution(
-            x, duals, problem.objective(x), float(self._weights @ overloads), self._allowed(optimum), binding
-        )
+        return binding
 
     def watch(self, position: int, sides: Sides) -> None:
         """Add rows of ``limits[position]``. The loop does this itself; a caller can save it rounds."""
         problem, limits = self.problem, self.limits[position]
         overloads, where = self._overloads[limits.pool], ((sides.outage >= 0).astype(int), sides.branch)
         missing = np.unique(np.ravel_multi_index(where, overloads.shape)[overloads[where] < 0])
-        price = limits.weight * (self.overload_price or 0.0)
+        given = self.overload_price
+        price = limits.weight * (given[limits.pool[0]] if isinstance(given, Mapping) else given or 0.0)
         most = 0.0 if self.overload_price is None else np.inf
         overloads.flat[missing] = problem.add_variables(np.zeros(len(missing)), most, price)
         self._weights = np.append(self._weights, np.full(len(missing), limits.weight))
@@ -165,7 +179,7 @@ class Engine:
                 for position, limits in enumerate(self.limits):
                     sides = limits.violated(optimum.x, allowed[limits.pool])
                     if len(sides):
-                        self.watch(position, sides[: ROWS_PER_ROUND + len(limits.watched) // 2])
+                        self.watch(position, sides[: ROWS_PER_ROUND * limits.n_points + len(limits.watched) // 2])
                 if self.problem.n_rows == rows_before and not woken:
                     break
                 bar.update()
@@ -182,7 +196,7 @@ class Engine:
         problem.row_upper[resting] = np.inf
         return (branch_and_bound if whole else solve_quadratic)(problem)
 
-    def _least_overload(self) -> Floats | None:
+    def _least_overload(self) -> Optimum | None:
         """Solve again for the least sum of overloads, whatever it costs."""
         if self.overload_price is not None:
             return None
@@ -195,7 +209,7 @@ class Engine:
         finally:
             self.overload_price = None
             problem.upper[own:] = problem.cost[own:] = 0.0
-        return None if optimum is None else optimum.x[:own]
+        return optimum
 
     @contextmanager
     def _changed(self, variables: Ints, **arrays: Floats) -> Iterator[None]:

@@ -43,6 +43,9 @@ class Limits(ABC):
     a step's hours would. Names that end in ``_mw`` stand for the unit of the values.
     """
 
+    n_points = 1
+    """How many independent operating points share the ``size`` values."""
+
     def __init__(
         self, variables: Ints, size: int, *, kind: str = "flow", scenario: int = 0, weight: float = 1.0
     ) -> None:
@@ -60,7 +63,7 @@ class Limits(ABC):
         """
 
     @abstractmethod
-    def watch(self, sides: Sides) -> Floats:
+    def watch(self, sides: Sides) -> Floats | sparse.csr_array:
         """Append the limits to ``watched`` and return their coefficients, shape (limits, variables)."""
 
     @abstractmethod

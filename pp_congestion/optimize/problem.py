@@ -76,6 +76,16 @@ class Problem:
         """The cost of the first ``len(x)`` variables."""
         return float((self.cost[: len(x)] + self.quadratic[: len(x)] * x) @ x)
 
+    def stacked(self, lower: Floats, upper: Floats, cost: Floats) -> "Problem":
+        """Independent copies side by side, one for each row of the arguments, which replace its own."""
+        count, stack = len(cost), Problem()
+        variables = stack.add_variables(
+            lower.ravel(), upper.ravel(), cost.ravel(), integer=np.tile(self.integer, count)
+        )
+        rows = sparse.kron(sparse.eye_array(count), self.matrix(), format="csr")
+        stack.add_rows(variables, rows, np.tile(self.row_lower, count), np.tile(self.row_upper, count))
+        return stack
+
     def copy(self) -> "Problem":
         """A problem that can be changed and extended without touching this one."""
         other = Problem()

@@ -7,17 +7,17 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.errors import InputError, shorten
+from pp_congestion.grid.controllers import active_controllers
 from pp_congestion.profiles.model import Key
 from pp_congestion.profiles.steps import common_steps
 
 
 def controllers(net: pandapowerNet) -> tuple[dict[int, Any], dict[int, Any]]:
     """The controllers in service, by index: the ``ConstControl``s that have a data source, and those of other kinds."""
-    if not len(net.get("controller", ())):
+    if not (active := active_controllers(net)):
         return {}, {}
     from pandapower.control import ConstControl
 
-    active = net.controller.object[net.controller.in_service.astype(bool)].to_dict()
     constant = {index: c for index, c in active.items() if isinstance(c, ConstControl)}
     others = {index: c for index, c in active.items() if index not in constant}
     return {index: c for index, c in constant.items() if c.data_source is not None}, others

@@ -11,6 +11,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, Ints
 from pp_congestion.grid.columns import numbers
+from pp_congestion.grid.controllers import active_controllers
 from pp_congestion.grid.scratch import scratch_copy
 
 Key: TypeAlias = tuple[str, str]
@@ -70,7 +71,7 @@ class Profiles:
         self.write(work, step)  # first, as it may bring dead elements to life
         return scratch_copy(work)
 
-    def widest_net(self, net: pandapowerNet) -> pandapowerNet:
+    def widest_net(self, net: pandapowerNet, *, run_control: bool = False) -> pandapowerNet:
         """The first step, with everything switched on that ever is. It leaves out what workers do not need."""
         first = {}
         for key, (rows, values) in self.columns.items():
@@ -80,5 +81,6 @@ class Profiles:
         work = Profiles(self.steps[:1], first).net_at(net, 0)
         for name in [name for name in work if name in ("profiles", "output_writer") or name.startswith("res_series")]:
             del work[name]
-        work["controller"], work["_ppc"] = copy.copy(net.controller.iloc[:0]), None
+        acting = [k for k, each in active_controllers(net).items() if getattr(each, "data_source", None) is None]
+        work["controller"], work["_ppc"] = net.controller.loc[acting if run_control else []], None
         return work

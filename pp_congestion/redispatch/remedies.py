@@ -1,6 +1,6 @@
-"""Phase shifters and dclines, which join a redispatch when they have a bid."""
+"""Tap changers and dclines, which join a redispatch when they have a bid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from pp_congestion.arrays import Floats, Ints, matrix, sum_by, texts
 from pp_congestion.errors import InputError
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.columns import flags, numbers, words
-from pp_congestion.grid.model import Elements
+from pp_congestion.grid.model import Elements, table_of
 from pp_congestion.grid.setpoints import SetPoints, moved_copy
 from pp_congestion.optimize.actions import Actions
 from pp_congestion.optimize.problem import Problem
@@ -23,7 +23,7 @@ _LEAST_FORWARD_MW = 1e-5
 
 @dataclass(frozen=True)
 class Remedy:
-    """The devices of one kind. Their value is ``tap_pos`` or ``p_mw``."""
+    """The devices of one kind. Their value is ``tap_pos``, ``p_mw``, ``q_mvar`` or ``vm_pu``."""
 
     devices: Elements
     value: Floats
@@ -32,10 +32,20 @@ class Remedy:
     volume: Floats
     linear: bool = True
     """Whether the DC flows are linear in the value."""
+    scaling: Floats | float = 1.0
+    """The value over what is written to the net."""
+    leader: Ints | slice = field(default_factory=lambda: slice(None))
+    """The device whose move each one makes."""
+
+    @classmethod
+    def none(cls) -> "Remedy":
+        """No devices."""
+        nobody, nothing = np.arange(0), np.zeros(0)
+        return cls(Elements(texts("", 0), nobody), nothing, Steps.unlimited(nobody, 1, nothing), nobody, nothing)
 
     def move(self, x: Floats) -> Floats:
         """The change of each device's value."""
-        return self.steps.net_move(x[..., self.variables], len(self.devices)).round(9)
+        return self.steps.net_move(x[..., self.variables], len(self.devices)).round(9)[..., self.leader]
 
     def payment(self, x: Floats) -> Floats:
         """What each device is paid per hour."""
@@ -46,33 +56,45 @@ class Remedy:
     def set_points(self, x: Floats) -> SetPoints:
         """The new values of the devices that move."""
         move = self.move(x)
-        return SetPoints(self.devices.et, self.devices.element, np.where(move != 0, self.value + move, np.nan))
+        return SetPoints(
+            self.devices.et, self.devices.element, np.where(move != 0, (self.value + move) / self.scaling, np.nan)
+        )
 
 
-def add_phase_shifters(study: Study, bids: pd.DataFrame, problem: Problem, actions: Actions) -> Remedy:
-    """Whole tap steps between ``tap_min`` and ``tap_max``, each of which adds to its trafo's phase shift."""
+def add_taps(study: Study, bids: pd.DataFrame, problem: Problem, actions: Actions) -> Remedy:
+    """Whole tap steps between ``tap_min`` and ``tap_max``. In DC only their phase shift has an effect."""
     net, branches = study.net, study.grid.branches
     bids = bids[bids.et.values == "trafo"]
-    devices, steps = _devices("trafo", bids[branches.find("trafo", bids.element.values) >= 0])
+    devices, steps = bidders("trafo", bids[branches.find("trafo", bids.element.values) >= 0])
     if not len(devices):
-        return Remedy(devices, np.zeros(0), steps, np.arange(0), np.zeros(0))
+        return Remedy.none()
     rows = net.trafo.index.get_indexer(devices.element)
     position, lowest, highest = (numbers(net, "trafo", name)[rows] for name in ("tap_pos", "tap_min", "tap_max"))
     for column, values in (("tap_pos", position), ("tap_min", lowest), ("tap_max", highest)):
-        _refuse(devices, np.isnan(values), column, "must be set for a phase shifter with a bid")
-    _refuse(devices, lowest > highest, "tap_min", "is above tap_max")
+        refuse_devices(devices, np.isnan(values), column, "must be set for a trafo with a bid")
+    refuse_devices(devices, lowest > highest, "tap_min", "is above tap_max")
 
     # pandapower knows several kinds of tap changer, so it is asked what one step does.
     probe = np.where(position < highest, 1.0, -1.0)
     probed = build_grid(moved_copy(net, SetPoints(devices.et, devices.element, position + probe))).branches
     branch = branches.find("trafo", devices.element)
     radians = (branches.shift_mw / branches.b_mw - probed.shift_mw / probed.b_mw)[branch] / probe
-    problem_text = "has a bid, but its taps shift no phase; set tap_changer_type, tap_side and tap_step_degree"
-    _refuse(devices, np.abs(radians) < 1e-9, None, problem_text)
+    if study.flow.is_ac:
+        idle = (np.abs(radians) < 1e-9) & np.isclose(branches.b_mw, probed.b_mw, rtol=1e-9, atol=0)[branch]
+        refuse_devices(
+            devices,
+            idle,
+            None,
+            "has a bid, but its taps do nothing; set tap_changer_type, tap_side and tap_step_percent",
+        )
+    else:
+        problem_text = "has a bid, but its taps shift no phase; set tap_changer_type, tap_side and tap_step_degree"
+        refuse_devices(devices, np.abs(radians) < 1e-9, None, f"{problem_text}, or pass flow='ac'")
 
     volume = np.floor(steps.volumes(position, lowest, highest) + 1e-9)
     variables = problem.add_variables(0.0, volume, steps.cost, integer=True)
     actions.shift(variables, branch[steps.owner], steps.direction * radians[steps.owner])
+    actions.move_tap(variables, steps.owner, steps.direction)
     ideal = (words(net, "trafo", "tap_changer_type") == "Ideal") & ~flags(net, "trafo", "tap_dependency_table")
     linear = bool((ideal & (numbers(net, "trafo", "tap_step_degree", 0.0) != 0))[rows].all())
     return Remedy(devices, position, steps, variables, volume, linear)
@@ -83,15 +105,15 @@ def add_dclines(study: Study, bids: pd.DataFrame, problem: Problem, actions: Act
     net, units = study.net, study.grid.units
     bids = bids[bids.et.values == "dcline"]
     live = (units.find("dcline_from", bids.element.values) >= 0) & (units.find("dcline_to", bids.element.values) >= 0)
-    devices, steps = _devices("dcline", bids[live])
+    devices, steps = bidders("dcline", bids[live])
     if not len(devices):
-        return Remedy(devices, np.zeros(0), steps, np.arange(0), np.zeros(0))
+        return Remedy.none()
     rows, count = net.dcline.index.get_indexer(devices.element), len(devices)
     names = ("p_mw", "min_p_mw", "max_p_mw", "loss_percent", "loss_mw")
     p_mw, lowest, highest, loss_percent, loss_mw = (numbers(net, "dcline", name)[rows] for name in names)
     highest = np.where(np.isfinite(highest), highest, np.abs(study.model.schedule_mw).sum())
     lowest = np.where(np.isfinite(lowest), lowest, -highest)
-    _refuse(devices, lowest > highest, "max_p_mw", "is below min_p_mw, or negative")
+    refuse_devices(devices, lowest > highest, "max_p_mw", "is below min_p_mw, or negative")
     volume = steps.volumes(p_mw, lowest, highest)
     variables = problem.add_variables(0.0, volume, steps.cost)
     move = matrix(steps.direction, steps.owner, np.arange(len(steps)), (count, len(steps)))
@@ -125,13 +147,16 @@ def add_dclines(study: Study, bids: pd.DataFrame, problem: Problem, actions: Act
     return Remedy(devices, p_mw, steps, variables, volume)
 
 
-def _devices(et: str, bids: pd.DataFrame) -> tuple[Elements, Steps]:
+def bidders(et: str, bids: pd.DataFrame) -> tuple[Elements, Steps]:
+    """The devices of one type that bid, and their steps."""
     elements, owner = np.unique(bids.element.values, return_inverse=True)
     devices, steps = Elements(texts(et, len(elements)), elements), Steps.from_bids(bids, owner).ordered()
     steps.refuse_cycling(devices)
     return devices, steps
 
 
-def _refuse(devices: Elements, wrong: np.ndarray, column: str | None, problem: str) -> None:
+def refuse_devices(devices: Elements, wrong: np.ndarray, column: str | None, problem: str) -> None:
+    """Raise an InputError for the first type among the devices marked ``wrong``, if there are any."""
     if wrong.any():
-        raise InputError(problem, table=devices.et[0], index=devices.element[wrong], column=column)
+        et = devices.et[wrong][0]
+        raise InputError(problem, table=table_of(et), index=devices.element[wrong & (devices.et == et)], column=column)

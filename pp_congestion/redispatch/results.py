@@ -7,21 +7,27 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from pp_congestion.arrays import Floats, sum_by
+from pp_congestion.arrays import Floats, Texts, sum_by, texts
 from pp_congestion.errors import shorten
 from pp_congestion.grid.columns import labels
-from pp_congestion.grid.powerflow import outside_band, voltage_band
+from pp_congestion.grid.model import table_of
+from pp_congestion.grid.powerflow import outside_band
 from pp_congestion.grid.ranges import unit_ranges
 from pp_congestion.grid.select import Element
+from pp_congestion.optimize.engine import Binding
+from pp_congestion.optimize.limits import Sides
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.settlement import Settlement
 from pp_congestion.redispatch.solve import Outcome
+from pp_congestion.sensitivity.ac_scan import Voltages
 from pp_congestion.sensitivity.outages import Pairs
+from pp_congestion.study.ac_check import AcCheck
 from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study
 from pp_congestion.study.findings import named
 from pp_congestion.study.overloads import level_of_overloading, pair_columns
 from pp_congestion.study.summary import CheckedSummary, Lines, amount, counted
+from pp_congestion.study.voltages import band_columns, bus_columns
 
 _PRICES = {
     "bids": "the net's bids",
@@ -39,10 +45,11 @@ class RedispatchSummary(CheckedSummary):
         overload_cost: ``overload_price`` times ``overload_mw``. Nobody is paid it, so it is not in ``cost``.
         overload_mw: the sum of the overloads that remain.
         up_mw, down_mw: by how much the bids raise and lower the injection into the grid, shedding included.
-        remedy_saving: what phase shifters and dclines saved, overload cost included. It is inf if there is
-            no solution without them, and NaN if none takes part.
+        remedy_saving: what taps, dclines, reactive power and voltage set points saved, overload cost included. It
+            is inf if there is no solution without them, and NaN if none takes part.
         price_rule: where the prices came from: ``"bids"``, ``"cost curves"`` or ``"least MW"``.
-        iterations: the dispatches that pandapower's flow has judged.
+        voltage_cost: ``voltage_price`` times the p.u. that stay outside the band. It is not in ``cost`` either.
+        iterations: the dispatches that the power flow has judged.
         loss_change_mw: the rise of the AC losses.
         losses_covered_by: the units that cover it unpaid. If there is none, the accepted bids do.
         voltage_violations_before, voltage_violations: in AC, the buses outside their voltage band.
@@ -69,6 +76,7 @@ class RedispatchSummary(CheckedSummary):
     losses_covered_by: tuple[Element, ...]
     voltage_violations_before: tuple[int, ...]
     voltage_violations: tuple[int, ...]
+    voltage_cost: float = 0.0
 
     def lines(self) -> Lines:
         moved = f"{amount(self.up_mw, 'MW')} up and {amount(self.down_mw, 'MW')} down"
@@ -86,6 +94,10 @@ class RedispatchSummary(CheckedSummary):
                     "overload cost",
                     f"{amount(self.overload_cost)} for {amount(self.overload_mw, 'MW')}, on top",
                 )
+            )
+        if self.voltage_cost:
+            lines.append(
+                ("voltage cost", f"{amount(self.voltage_cost)} for {self.voltages.violation_pu.sum():.4g} p.u., on top")
             )
         if not math.isnan(self.remedy_saving):
             saved = (
@@ -121,7 +133,7 @@ def unit_table(study: Study, form: Formulation, x: Floats, settled: Settlement) 
     unit_rows = np.union1d(form.steps.owner, np.flatnonzero(units.slack | (settled.delta_p_mw[0, :count] != 0)))
     rows = np.r_[unit_rows, np.flatnonzero(form.movers.et == "dcline")]
     link_bus = labels(study.net, "dcline", "from_bus")[study.net.dcline.index.get_indexer(links.devices.element)]
-    before_mw, own = np.r_[form.schedule_mw[unit_rows], links.value], {k: v[0, rows] for k, v in vars(settled).items()}
+    before_mw, own = np.r_[form.actual_mw[unit_rows], links.value], {k: v[0, rows] for k, v in vars(settled).items()}
     columns = {
         "bus": np.r_[units.bus[unit_rows], link_bus],
         "p_before_mw": before_mw,
@@ -134,7 +146,7 @@ def unit_table(study: Study, form: Formulation, x: Floats, settled: Settlement) 
 
 
 def tap_table(form: Formulation, x: Floats, settled: Settlement) -> pd.DataFrame:
-    """``res_redispatch_tap``: the phase shifters that bid."""
+    """``res_redispatch_tap``: the transformers that bid."""
     taps, cost = form.taps, settled.cost[0, form.movers.et == "trafo"]
     columns = {"tap_pos_before": taps.value, "tap_pos": taps.value + taps.move(x), "cost": cost}
     return pd.DataFrame(taps.devices.labels() | columns)
@@ -160,8 +172,6 @@ def branch_table(study: Study, before: Check, outcome: Outcome) -> pd.DataFrame:
 def limit_table(study: Study, before: Check, outcome: Outcome) -> pd.DataFrame:
     """``res_redispatch_limit``: each limit that was broken or now binds, under its outage."""
     binding = outcome.binding
-    if before.flow == "ac":
-        before.replay(np.intersect1d(binding.outage, list(outcome.check.after)).astype(int))
     broken = before.overloads()
     listed = np.column_stack([np.r_[binding.branch, broken.branch], np.r_[binding.outage, broken.outage]])
     distinct, first_seen, row = np.unique(listed, axis=0, return_index=True, return_inverse=True)
@@ -179,18 +189,55 @@ def limit_table(study: Study, before: Check, outcome: Outcome) -> pd.DataFrame:
     return pd.DataFrame(pair_columns(study.screen, pairs) | columns)
 
 
-def bus_table(study: Study, before: Check, outcome: Outcome) -> pd.DataFrame:
+def set_point_table(form: Formulation, x: Floats) -> pd.DataFrame:
+    """``res_redispatch_setpoint``: the reactive power and the voltage set points that bid, or follow one that does."""
+    parts = []
+    for quantity, remedy in (("q_mvar", form.reactive), ("vm_pu", form.voltages)):
+        columns = {
+            "et": np.array([table_of(et) for et in remedy.devices.et], object),
+            "element": remedy.devices.element,
+            "quantity": texts(quantity, len(remedy.devices)),
+            "value_before": remedy.value,
+            "value": remedy.value + remedy.move(x),
+            "cost": remedy.payment(x),
+            "set_value": remedy.set_points(x).value,
+        }
+        parts.append(pd.DataFrame(columns))
+    return pd.concat([part for part in parts if len(part)], ignore_index=True)
+
+
+def bus_table(study: Study, before: AcCheck, after: AcCheck) -> pd.DataFrame:
     """``res_redispatch_bus``: the AC voltages, by bus label."""
-    low, high = voltage_band(study.net)
     columns = {
         "vm_before_pu": before.intact.bus_vm_pu,
-        "vm_pu": outcome.check.intact.bus_vm_pu,
-        "min_vm_pu": low,
-        "max_vm_pu": high,
+        "vm_pu": after.intact.bus_vm_pu,
+        **band_columns(after.scan),
         "outside_band_before": outside_band(before.intact),
-        "outside_band": outside_band(outcome.check.intact),
+        "outside_band": outside_band(after.intact),
     }
     return pd.DataFrame(columns, index=study.grid.bus)
+
+
+def voltage_limit_table(
+    study: Study, before: AcCheck, after: AcCheck, binding: Binding, left: Voltages, cause: Texts
+) -> pd.DataFrame:
+    """``res_redispatch_voltage``: each voltage limit that was broken, now binds or stays broken, under its outage."""
+    listed = Sides.join([Sides(each.branch, each.outage, each.side) for each in (left, binding, before.voltages())])
+    _, first, row = np.unique(listed.keys, return_index=True, return_inverse=True)
+    own, causes = listed[first], texts(None, len(first))
+    causes[row[: len(left)]] = cause
+    limit_pu = after.scan.band_pu[(own.outage >= 0).astype(int), (own.side < 0).astype(int), own.branch]
+    vm_before_pu, vm_pu = before.vm_pu(own), after.vm_pu(own)
+    columns = {
+        "vm_before_pu": vm_before_pu,
+        "vm_pu": vm_pu,
+        "limit_pu": limit_pu,
+        "violation_before_pu": np.maximum(own.side * (vm_before_pu - limit_pu), 0.0),
+        "violation_pu": np.maximum(own.side * (vm_pu - limit_pu), 0.0),
+        "shadow_price": sum_by(row[len(left) : len(left) + len(binding)], binding.shadow_price, len(own)),
+        "cause": causes,
+    }
+    return pd.DataFrame(bus_columns(study.screen, own, own.side) | columns)
 
 
 def note_moves_from_outside(study: Study, form: Formulation, settled: Settlement) -> None:
@@ -213,6 +260,6 @@ def totals(form: Formulation, x: Floats, settled: Settlement) -> dict[str, Any]:
     covering = np.abs(settled.loss_mw[0, : len(units)]) > 1e-6
     covering[form.steps.owner] &= ~units.slack[form.steps.owner]
     return {name: values[0].item() for name, values in sums.items() if name != "curtailed_mw"} | {
-        "n_remedies_moved": int(np.count_nonzero(form.taps.move(x)) + np.count_nonzero(form.dclines.move(x))),
+        "n_remedies_moved": sum(int(np.count_nonzero(remedy.move(x))) for remedy in form.remedies),
         "losses_covered_by": tuple(zip(units.et[covering], units.element[covering].tolist(), strict=True)),
     }

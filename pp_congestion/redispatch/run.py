@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.congestion import check_schedule, voltage_violations
-from pp_congestion.errors import ConvergenceError, InfeasibleError
+from pp_congestion.arrays import texts
+from pp_congestion.congestion import voltage_violations
+from pp_congestion.errors import ConvergenceError, InfeasibleError, InputError
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.setpoints import SetPoints, write_set_points
 from pp_congestion.redispatch import results
@@ -19,9 +20,11 @@ from pp_congestion.redispatch.options import MAX_ITERATIONS, TOLERANCE_PERCENT, 
 from pp_congestion.redispatch.results import RedispatchSummary
 from pp_congestion.redispatch.settlement import settle_checked
 from pp_congestion.redispatch.solve import Outcome, no_action, solve
+from pp_congestion.study.ac_check import AcCheck
 from pp_congestion.study.check import MAX_AC_OUTAGES, Check
 from pp_congestion.study.context import Study
 from pp_congestion.study.records import require
+from pp_congestion.study.voltage_diagnosis import explain_voltages
 
 
 def run_redispatch(
@@ -38,6 +41,9 @@ def run_redispatch(
     tolerance_percent: float = TOLERANCE_PERCENT,
     max_iterations: int = MAX_ITERATIONS,
     max_ac_outages: int = MAX_AC_OUTAGES,
+    voltage_limits: bool = False,
+    voltage_price: float | None = None,
+    run_control: bool = False,
     progress: bool = True,
 ) -> RedispatchSummary:
     """Remove all overloads at least cost, and check the result with pandapower's flow.
@@ -58,7 +64,11 @@ def run_redispatch(
         zbus_voltages, zbus_shunts: ``voltages`` and ``shunts`` of ``zbus_sensitivity``.
         tolerance_percent: in AC, a binding branch ends at most this many percentage points below its limit.
         max_iterations: the most power flows of the correction.
-        max_ac_outages: in AC, the most outages that are solved with ``runpp``; the others hold in DC.
+        max_ac_outages: in AC, the most outages that ``runpp`` replays. All of them are solved in AC.
+        voltage_limits: in AC, every bus must stay from ``min_vm_pu`` to ``max_vm_pu``, also after the outages.
+        voltage_price: makes those limits soft, per p.u., bus and hour. With an ``overload_price`` it is by default
+            1,000 times that.
+        run_control: in AC, the net's controllers act in every state, as in ``runpp(run_control=True)``.
         progress: show a bar once the run takes more than a few seconds.
 
     Raises:
@@ -82,17 +92,21 @@ def run_redispatch(
         tolerance_percent=tolerance_percent,
         max_iterations=max_iterations,
         max_ac_outages=max_ac_outages,
+        voltage_limits=voltage_limits,
+        voltage_price=voltage_price,
+        run_control=run_control,
     )
-    study = Study(net, outages=outages, progress=progress)
+    study = Study(net, outages=outages, progress=progress, flow=options)
     summary, tables, check = redispatch(study, options)
     study.store("redispatch", summary, tables, check=check, options=asdict(options), also_read=PRICE_INPUTS)
     return summary
 
 
 def apply_redispatch(net: pandapowerNet) -> None:
-    """Write the last redispatch into ``p_mw`` of the units and dclines, and into ``tap_pos``.
+    """Write the last redispatch into ``p_mw`` of the units and dclines, ``tap_pos``, ``q_mvar`` and ``vm_pu``.
 
-    ``scaling`` stays as it is, so ``p_mw`` becomes the actual MW divided by it. Reactive power is not changed.
+    ``scaling`` stays as it is, so ``p_mw`` becomes the actual MW divided by it. The last two change only where
+    they bid, and the taps of controllers not at all.
 
     Raises:
         StaleResultError: the net has no redispatch, or has changed since.
@@ -108,25 +122,39 @@ def apply_redispatch(net: pandapowerNet) -> None:
     require(net, "redispatch", "run_redispatch")
     units = SetPoints.from_table(net.res_redispatch)
     taps = SetPoints.from_table(net.get("res_redispatch_tap", pd.DataFrame()), "tap_pos")
-    write_set_points(net, SetPoints.join([units, taps]))
+    others = net.get("res_redispatch_setpoint", pd.DataFrame())
+    if len(others):
+        others = others.assign(et=others.et.astype(str) + "." + others.quantity.astype(str))
+    write_set_points(net, SetPoints.join([units, taps, SetPoints.from_table(others, "set_value")]))
 
 
 def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[str, pd.DataFrame], Check]:
     """The summary, the result tables and pandapower's check of a redispatch. Nothing is written to the net."""
     bids = bid_table(study.net)
-    before = check_schedule(study, options.flow, options.max_ac_outages)
+    before = study.check()
     form, rule = formulate(study, options, bids, before)
     n_overloads = len(before.overloads())
-    outcome = solve(study, form, options, before) if n_overloads else no_action(form, before)
+    outcome = solve_if_needed(study, form, options, before)
     after = outcome.check
 
     settled = settle_checked(form, outcome.x, after)
     moves, taps = results.unit_table(study, form, outcome.x, settled), results.tap_table(form, outcome.x, settled)
     totals = results.totals(form, outcome.x, settled)
-    left = study.overloads_left(after, form.leeway(outcome.x, after.injection_mw), options.overload_price)
+    planned = outcome.x if outcome.planned is None else outcome.planned
+    leeway = form.leeway(planned, after.injection_mw, outcome.x, outcome.binding)
+    left = study.overloads_left(after, leeway, options.overload_price)
+    voltages, ac_tables = study.broken_voltages(after), {}
+    if isinstance(before, AcCheck) and isinstance(after, AcCheck):
+        ac_tables["res_redispatch_bus"] = results.bus_table(study, before, after)
+        if voltages is not None:
+            cause = texts(None, len(voltages))
+            if voltages and options.voltage_price is not None:
+                cause = study.note_causes(explain_voltages(after, voltages, leeway, options.voltage_price))
+            table = results.voltage_limit_table(study, before, after, outcome.voltages, voltages, cause)
+            ac_tables["res_redispatch_voltage"] = table
     saving = 0.0 if form.has_remedies else math.nan
     if totals["n_remedies_moved"]:
-        saving = _remedy_saving(study, options, bids, before, _total_cost(form, outcome, options))
+        saving = _remedy_saving(study, options, bids, before, _total_cost(study, form, outcome, options))
     if form.problem.objective(outcome.x) < 0:
         study.note("The cost is negative: refunds exceed the prices of other units, whatever the grid needs.")
     results.note_moves_from_outside(study, form, settled)
@@ -134,6 +162,7 @@ def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[
         **totals,
         overload_mw=float(left.overload_mw.sum()),
         overload_cost=float(left.overload_mw.sum() * (options.overload_price or 0.0)),
+        voltage_cost=_voltage_cost(study, after, options),
         n_overloads_before=n_overloads,
         remedy_saving=saving,
         price_rule=rule,
@@ -152,9 +181,16 @@ def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[
     }
     if len(taps):
         tables["res_redispatch_tap"] = taps
-    if options.flow == "ac":
-        tables["res_redispatch_bus"] = results.bus_table(study, before, outcome)
-    return summary, tables, after
+    if len(form.reactive.devices) or len(form.voltages.devices):
+        tables["res_redispatch_setpoint"] = results.set_point_table(form, outcome.x)
+    return summary, tables | ac_tables, after
+
+
+def solve_if_needed(study: Study, form: Formulation, options: Options, before: Check) -> Outcome:
+    """The redispatch; or the schedule, confirmed, if it breaks no limit."""
+    if isinstance(before, AcCheck) and not study.breaks_limits(before):
+        before.replay_worst(options.max_ac_outages)
+    return solve(study, form, options, before) if study.breaks_limits(before) else no_action(form, before)
 
 
 def formulate(
@@ -167,18 +203,31 @@ def formulate(
     if ac and (study.net.get("user_pf_options") or {}).get("distributed_slack"):
         study.note("With distributed_slack, a slack's output is not its own to offer, so its bids are not used.")
         steps = steps[~study.grid.units.slack[steps.owner]]
-    return Formulation(study, steps, bids, schedule_mw, cover_losses=ac), rule
+    form = Formulation(study, steps, bids, schedule_mw, cover_losses=ac)
+    if before and ac:
+        if options.sensitivity != "ac" and (len(form.reactive.devices) or len(form.voltages.devices)):
+            raise InputError(f"bids for q_mvar and vm_pu need sensitivity='ac', not {options.sensitivity!r}")
+        form.actual_mw = before.intact.actual_p_mw
+        form.allow_unpaid(before.intact.loss_mw)
+    return form, rule
 
 
-def _total_cost(form: Formulation, outcome: Outcome, options: Options) -> float:
-    paid = settle_checked(form, outcome.x, outcome.check).cost.sum()
+def _voltage_cost(study: Study, check: Check, options: Options) -> float:
+    """Each bus pays for the intact grid, and again for its worst outage."""
+    if not (isinstance(check, AcCheck) and options.voltage_price and study.broken_voltages(check)):
+        return 0.0
+    return options.voltage_price * float(check.scan.total_violation_pu[0])
+
+
+def _total_cost(study: Study, form: Formulation, outcome: Outcome, options: Options) -> float:
+    paid = settle_checked(form, outcome.x, outcome.check).cost.sum() + _voltage_cost(study, outcome.check, options)
     return float(paid + (options.overload_price or 0.0) * outcome.check.overloads().overload_mw.sum())
 
 
 def _remedy_saving(study: Study, options: Options, bids: pd.DataFrame, before: Check, cost: float) -> float:
     form, _ = formulate(study, options, bids[~bids.et.isin(REMEDY_TYPES)], before)
     try:
-        return _total_cost(form, solve(study, form, options, before), options) - cost
+        return _total_cost(study, form, solve(study, form, options, before), options) - cost
     except InfeasibleError:
         return math.inf
     except ConvergenceError:

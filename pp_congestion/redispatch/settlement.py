@@ -7,6 +7,7 @@ import numpy as np
 
 from pp_congestion.arrays import Bools, Columns, Floats, sum_by
 from pp_congestion.grid.model import Elements
+from pp_congestion.redispatch.bids import REMEDY_TYPES
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.study.check import Check
 
@@ -29,7 +30,7 @@ class Settlement(Columns):
     """A row for each dispatch, and a column for each of ``Formulation.movers``. Money is per hour."""
 
     delta_p_mw: Floats
-    """The change of each mover's own ``p_mw``; 0 for a phase shifter."""
+    """The change of each mover's own ``p_mw``; 0 for the remedies other than dclines."""
     loss_mw: Floats
     """The part of it that covers AC losses unpaid."""
     cost: Floats
@@ -43,7 +44,7 @@ class Settlement(Columns):
 
     def totals(self, movers: Elements) -> dict[str, Floats]:
         """The sums for each dispatch. ``up_mw`` and ``down_mw`` are those of the injection into the grid."""
-        is_remedy, ordered_mw = movers.of_type("dcline", "trafo"), self.ordered_mw
+        is_remedy, ordered_mw = movers.of_type(*REMEDY_TYPES), self.ordered_mw
         injected_mw = ordered_mw * (np.where(movers.of_type("load", "storage"), -1.0, 1.0) * ~is_remedy)
         shed_cost = self.shed_cost.sum(axis=1)
         return {
@@ -75,6 +76,10 @@ def settle(
     delta = np.where(units.of_type("gen", "ext_grid") & (np.abs(actual_mw - ordered) > 1e-7), actual_mw, ordered)
     paid_for = np.where(units.slack, delta, ordered)
     accepted = steps.fill(paid_for, -paid_for, terms.volume_mw)
+    if ac:  # a load that follows its voltage is paid for what it really draws less
+        follows = (units.et == "load") & (np.abs(ordered) > 1e-7) & (np.abs(actual_mw - ordered) > 1e-7)
+        accepted *= np.divide(actual_mw, ordered, out=np.ones(delta.shape), where=follows)[:, steps.owner]
+        delta = np.where(follows, actual_mw, delta)
     unpaid = (delta - steps.net_move(accepted, count)).round(9) + 0.0 if ac else np.zeros(delta.shape)
     cost, shed_mw, shed_cost = (
         sum_by(steps.owner, accepted * each, count) for each in (terms.price, terms.shed, terms.price * terms.shed)
@@ -83,9 +88,9 @@ def settle(
         return Settlement(delta, unpaid, cost, shed_mw, shed_cost)
     none = np.zeros((len(x), len(form.movers) - count))
     return Settlement(
-        delta_p_mw=np.hstack([delta, none[:, : len(form.taps.devices)], form.dclines.move(x)]),
+        delta_p_mw=np.hstack([delta, *(remedy.move(x) * (remedy is form.dclines) for remedy in form.remedies)]) + 0.0,
         loss_mw=np.hstack([unpaid, none]),
-        cost=np.hstack([cost, form.taps.payment(x), form.dclines.payment(x)]),
+        cost=np.hstack([cost, *(remedy.payment(x) for remedy in form.remedies)]),
         shed_mw=np.hstack([shed_mw, none]),
         shed_cost=np.hstack([shed_cost, none]),
     )
@@ -93,5 +98,5 @@ def settle(
 
 def settle_checked(form: Formulation, x: Floats, check: Check) -> Settlement:
     """Settle one dispatch by what the units give in pandapower's flow."""
-    actual_mw = check.intact.unit_p_mw - form.schedule_mw
+    actual_mw = (check.intact.actual_p_mw if check.flow == "ac" else check.intact.unit_p_mw) - form.actual_mw
     return settle(form, x[None], Terms.of(form), actual_mw[None], ac=check.flow == "ac")

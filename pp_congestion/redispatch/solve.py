@@ -1,35 +1,37 @@
-"""Solve a redispatch in one exact step, or repeat linearise, solve, power flow until the flow agrees."""
+"""Solve a redispatch: in one exact step where the flows are linear, and else by successive linear programming."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pp_congestion.arrays import Floats
-from pp_congestion.errors import ConvergenceError, InfeasibleError
+from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError
+from pp_congestion.grid.setpoints import moved_copy
+from pp_congestion.optimize import successive
 from pp_congestion.optimize.actions import add_balance
-from pp_congestion.optimize.engine import Binding, Engine, Infeasible, Solution
-from pp_congestion.optimize.limits import FLOWS, FlowLimits, Limits
-from pp_congestion.optimize.problem import Problem
+from pp_congestion.optimize.engine import Binding
+from pp_congestion.optimize.limits import FlowLimits
+from pp_congestion.optimize.successive import Ending, Plant, Successive
+from pp_congestion.optimize.trust_region import TrustRegion
 from pp_congestion.progress import progress_bar
+from pp_congestion.redispatch.ac_plant import AcPlant
+from pp_congestion.redispatch.dc_plant import DcPlant
 from pp_congestion.redispatch.formulation import Formulation
-from pp_congestion.redispatch.linearise import Lineariser
-from pp_congestion.redispatch.options import Options
-from pp_congestion.redispatch.step_control import StepControl
-from pp_congestion.sensitivity.screen import tolerance_mw
+from pp_congestion.redispatch.options import MW_PER_PU, Options
+from pp_congestion.sensitivity.ac_solver import AcSolver
+from pp_congestion.study.ac_check import DISAGREEMENT, AcCheck, scan_outages
+from pp_congestion.study.causes import MOST_EXPLAINED
 from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study
 from pp_congestion.study.diagnosis import explain
 from pp_congestion.study.overloads import infeasible_error
+from pp_congestion.study.voltage_diagnosis import explain_voltages
+from pp_congestion.study.voltages import voltage_table
 
 PENALTY = 1e4
 """While flows are approximate, hard limits are soft ones at this multiple of the highest bid."""
-COST_TOLERANCE = 1e-4
-STUCK_ITERATIONS = 4
-"""A case is infeasible once this many points in a row are stuck."""
-STUCK_SHARE = 0.8
-"""A point is stuck if the linear problem around it cannot take its overload below this share."""
-NEAR_LIMIT = 0.95
-"""An outage joins the AC problem once it loads a branch to this share of its limit."""
+FIRST_RADIUS_PU = 0.05
+"""How far a voltage set point may move in the first step."""
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,15 @@ class Outcome:
     iterations: int
     sensitivity: str | None = None
     """The factors used, if they are not the ones asked for."""
+    voltages: Binding = field(default_factory=Binding.none)
+    """The voltage limits that bind, with their prices per p.u."""
+    planned: Floats | None = None
+    """The linear optimum around ``x``, where that is another point."""
 
 
 def no_action(formulation: Formulation, before: Check) -> Outcome:
     """The schedule as it is."""
-    none = np.arange(0)
-    return Outcome(np.zeros(formulation.problem.n_variables), before, Binding(none, none, none, np.zeros(0)), 0)
+    return Outcome(np.zeros(formulation.problem.n_variables), before, Binding.none(), 0)
 
 
 def solve(study: Study, formulation: Formulation, options: Options, before: Check) -> Outcome:
@@ -55,9 +60,9 @@ def solve(study: Study, formulation: Formulation, options: Options, before: Chec
     if options.sensitivity == "ptdf" and options.flow == "dc" and formulation.taps.linear:
         return _solve_exact(study, formulation, options)
     if options.sensitivity == options.exact_sensitivity or not options.correct:
-        return _Correction(study, formulation, options, before).run()
+        return _solve_successively(study, formulation, options, before)
     try:
-        return _Correction(study, formulation, options, before).run()
+        return _solve_successively(study, formulation, options, before)
     except (ConvergenceError, InfeasibleError):
         outcome = solve(study, formulation, replace(options, sensitivity=None), before)
     hint = " (zbus_shunts=False brings them closer)" if options.sensitivity == "zbus" and options.zbus_shunts else ""
@@ -69,11 +74,74 @@ def solve(study: Study, formulation: Formulation, options: Options, before: Chec
     return replace(outcome, sensitivity=options.exact_sensitivity)
 
 
-def soft_price(formulation: Formulation, options: Options) -> float:
-    """The user's ``overload_price``, or one so high that limits hold wherever they can."""
-    if options.overload_price is not None:
-        return options.overload_price
-    return PENALTY * max(float(np.abs(formulation.problem.cost).max(initial=0)), 1.0)
+def soft_price(cost: Floats, overload_price: float | None) -> float:
+    """The user's price, or one so far above every ``cost`` that limits hold wherever they can."""
+    return PENALTY * max(float(np.abs(cost).max(initial=0)), 1.0) if overload_price is None else overload_price
+
+
+def iterate(plant: Plant, form: Formulation, options: Options, arrays: tuple[Floats, Floats, Floats]) -> Successive:
+    """The successive linear programme for points with these lower bounds, upper bounds and costs, a row each."""
+    problem, count = form.problem, len(arrays[0])
+    unit, radius = np.full(problem.n_variables, -1), np.full(problem.n_variables, np.inf)
+    if options.is_ac or not form.taps.linear:  # the DC flow is linear otherwise, and Zbus factors learn that
+        unit[np.r_[form.accepted[~form.grid.units.slack[form.steps.owner]], form.dclines.variables]] = 0
+        unit[form.taps.variables], unit[form.reactive.variables], unit[form.voltages.variables] = 1, 2, 3
+        radius[form.voltages.variables] = FIRST_RADIUS_PU
+    cost = np.delete(arrays[2], form.voltages.variables, axis=1)
+    cost = np.append(cost, problem.cost[form.voltages.variables] / MW_PER_PU)
+    soft = {"flow": options.overload_price}
+    if options.voltage_limits:
+        soft["voltage"] = None if options.voltage_price is None else options.voltage_price / MW_PER_PU
+    dearest = max(soft_price(cost, None), *(10 * price for price in soft.values() if price is not None), 0.0)
+    prices = {kind: dearest if price is None else price for kind, price in soft.items()}
+    hard = [kind for kind, price in soft.items() if price is None]
+    if isinstance(plant, AcPlant) and len(plant.rows.margin_mva):
+        prices["apparent"], hard = 10 * dearest, [*hard, "apparent"]
+    return Successive(plant, problem, arrays, TrustRegion(count, radius, unit, problem.integer), prices, hard)
+
+
+def bindings(ending: Ending, point: int) -> tuple[Binding, Binding]:
+    """The flows and the voltages that bind at a point, the dearest first."""
+    flows, voltages = (ending.binding[point].get(kind, Binding.none()).dearest_first() for kind in ("flow", "voltage"))
+    return flows, replace(voltages, shadow_price=MW_PER_PU * voltages.shadow_price)
+
+
+def failure(
+    study: Study,
+    form: Formulation,
+    options: Options,
+    ending: Ending,
+    point: int,
+    check: Check,
+    most: int = MOST_EXPLAINED,
+) -> CongestionError | None:
+    """Why a point has no answer, if it has none. ``check`` is the flow at its end."""
+    status, left, voltages = ending.status[point], check.overloads(), study.broken_voltages(check)
+    if status == successive.UNBALANCED:
+        return InfeasibleError(
+            "No redispatch covers the change in losses: add bids in both directions.", check.table(left)
+        )
+    left = left if options.overload_price is None else left[:0]
+    voltages = voltages if voltages and options.voltage_price is None else None
+    if status == successive.INFEASIBLE and (len(left) or voltages):
+        leeway = form.leeway(ending.planned[point], check.injection_mw, ending.x[point], bindings(ending, point)[0])
+        found = explain(study.net, check.screen, left, leeway, reactive=check.reactive(left), most=most)
+        overloads, table = check.table(left, cause=found.cause), None
+        if voltages and isinstance(check, AcCheck):
+            more = explain_voltages(check, voltages, leeway, most=most)
+            found, table = found.joined(more), voltage_table(study.screen, voltages, cause=more.cause)
+        return infeasible_error("redispatch", overloads, found, voltages=table)
+    if status == successive.OPEN or (options.correct and (len(left) or voltages)):
+        return not_converged(options)
+    return None
+
+
+def not_converged(options: Options) -> ConvergenceError:
+    """The error for a point at which the iterations ran out."""
+    return ConvergenceError(
+        f"the redispatch and pandapower's flow did not agree within {options.max_iterations} iterations."
+        " Raise max_iterations or tolerance_percent, or try flow='dc'."
+    )
 
 
 def _solve_exact(study: Study, formulation: Formulation, options: Options) -> Outcome:
@@ -81,193 +149,56 @@ def _solve_exact(study: Study, formulation: Formulation, options: Options) -> Ou
     add_balance(problem, study.model, formulation.effect)
     limits = FlowLimits(study.screen, formulation.effect)
     solution = study.solve(problem, limits, what="redispatch", overload_price=options.overload_price)
-    check, binding = study.check(formulation.set_points(solution.x)), _binding(solution)
+    check, binding = study.check(formulation.set_points(solution.x)), solution.binding[0].dearest_first()
     check.confirm(limits.state(solution.x)[0], binding)
     return Outcome(solution.x, check, binding, 1)
 
 
-def _binding(solution: Solution) -> Binding:
-    binding = Binding.join(solution.binding)
-    return binding[np.argsort(-binding.shadow_price, kind="stable")]
+def _solve_successively(
+    study: Study, form: Formulation, options: Options, before: Check, unmodelled: str = ""
+) -> Outcome:
+    if unmodelled and isinstance(before, AcCheck):
+        before.scan.solver.unmodelled = unmodelled
+    problem, one = form.problem, np.arange(1)
+    plant = (
+        _ac_plant(study, form, options, before)
+        if isinstance(before, AcCheck)
+        else DcPlant(study, form, options, before)
+    )
+    programme = iterate(plant, form, options, (problem.lower[None], problem.upper[None], problem.cost[None]))
+    with progress_bar("Correcting", None, "flows", study.progress) as bar:
+        ending = programme.run(options.max_iterations, bar.update) if options.correct else programme.single_step()
+    if ending.status[0] == successive.OPEN:
+        raise not_converged(options)
 
-
-class _Correction:
-    """Successive linear programming on pandapower's flows.
-
-    It ends at a point that pandapower finds within the limits, where the linear problem built around that
-    point has the same binding branches and no cheaper solution.
-    """
-
-    def __init__(self, study: Study, formulation: Formulation, options: Options, before: Check) -> None:
-        self.study, self.form, self.options = study, formulation, options
-        self.lineariser = Lineariser(study, formulation, options)
-        self.x, self.check = np.zeros(formulation.problem.n_variables), before
-        self.hard = options.overload_price is None
-        self.price = soft_price(formulation, options)
-        is_slack = study.grid.units.slack[formulation.steps.owner]
-        self.paid_slacks = np.unique(formulation.steps.owner[is_slack])
-        remedies = (formulation.taps.variables, formulation.dclines.variables)
-        self.control = StepControl(np.concatenate([formulation.accepted[~is_slack], *remedies]))
-        self.examined = self.active = np.arange(0)  # outages that have had an AC flow, and those near a limit
-        if len(before.after) == len(study.screen.screened) or not options.correct:
-            self._examine(everything=True)
-
-    def run(self) -> Outcome:
-        if not self.options.correct:
-            return self._single_step()
-        best, fallback, step = (self.x, self.check), None, np.zeros(len(self.x))
-        last_error, stuck = np.inf, 0
-        with progress_bar("Correcting", None, "flows", self.study.progress) as bar:
-            for iteration in range(self.options.max_iterations + 1):
-                solution, limits, attainable = self._solve()
-                error, cheaper = self._error(solution, limits)
-                if error <= 1 and (iteration or not self.hard):
-                    if self._examine(everything=True):
-                        continue
-                    fallback = Outcome(self.x, self.check, _binding(solution), iteration)
-                    if not cheaper:
-                        break
-                best = min((self.x, self.check), best, key=lambda point: point[1].overloads().overload_mw.sum())
-                stuck = 0 if attainable or self._improves(solution) else stuck + 1
-                if stuck == STUCK_ITERATIONS or iteration == self.options.max_iterations:
-                    break
-                if error > max(1, last_error / 2) and self.options.sensitivity == self.options.exact_sensitivity:
-                    self.control.shrink(step)
-                last_error, step = error if iteration else np.inf, solution.x - self.x
-                try:
-                    self._move(solution.x)
-                    self.lineariser.learn(step)
-                    if self.options.flow == "ac" or not self.form.taps.linear:
-                        self.control.record(step)
-                except ConvergenceError:
-                    self.control.shrink(step)
-                bar.update()
-        return self._finish(fallback, best, attainable)
-
-    def _finish(self, outcome: Outcome | None, best: tuple[Floats, Check], attainable: bool) -> Outcome:
-        if outcome is not None and not (self.hard and len(outcome.check.overloads())):
-            if self.options.flow == "dc":
-                outcome.check.confirm(outcome.check.intact.p_mw, outcome.binding)
-            return outcome
-        if self.hard and (not attainable or outcome is not None):
-            self._refuse_overloads(*((outcome.x, outcome.check) if outcome else best))
-        raise ConvergenceError(
-            f"the redispatch and pandapower's flow did not agree within {self.options.max_iterations} iterations."
-            " Raise max_iterations or tolerance_percent, or try flow='dc'."
+    x, (binding, voltages) = ending.x[0], bindings(ending, 0)
+    if isinstance(plant, DcPlant):
+        check = plant.try_out(one, ending.x, complete=True).check
+        check.confirm(check.intact.p_mw if options.correct else plant.predicted_mw(x), binding)
+    else:
+        scan = plant.scan(one, ending.x, study.screen.screened)
+        check = AcCheck(study.net, study.screen, form.set_points(x), run_control=options.run_control, scan=scan)
+        unmodelled = plant.solver.unmodelled
+        check.replay_worst(options.max_ac_outages, np.r_[binding.outage, voltages.outage])
+        if not unmodelled and (plant.solver.unmodelled or not check.confirmed):
+            return _solve_successively(study, form, options, before, DISAGREEMENT)
+        check.confirmed &= options.correct
+    if error := failure(study, form, options, ending, 0, check):
+        raise error
+    if ending.status[0] == successive.UNPROVED:
+        study.note(
+            f"The iterations ran out. This dispatch holds, but one more step promised {100 * ending.promised[0]:.2g} %"
+            " less; raise max_iterations."
         )
+    return Outcome(x, check, binding, int(ending.iterations[0]), voltages=voltages, planned=ending.planned[0])
 
-    def _single_step(self) -> Outcome:
-        """One linear solution, with whatever overload it leaves."""
-        solution, limits, attainable = self._solve()
-        binding, outages = _binding(solution), self.examined
-        check = self.study.check(self.form.set_points(solution.x), self.options.flow)
-        if isinstance(limits[0], FlowLimits):
-            check.confirm(limits[0].state(solution.x)[0], binding)
-        else:
-            check.replay(outages)
-            check.confirmed = False
-        if not attainable:
-            self._refuse_overloads(solution.x, check)
-        return Outcome(solution.x, check, binding, 1)
 
-    def _refuse_overloads(self, x: Floats, check: Check) -> None:
-        if len(left := check.overloads()):
-            leeway = self.form.leeway(x, check.injection_mw)
-            found = explain(self.study.net, check.screen, left, leeway, reactive=check.reactive(left))
-            raise infeasible_error("redispatch", check.table(left, cause=found.cause), found)
-
-    def _move(self, x: Floats) -> None:
-        self.check, self.x = self.study.check(self.form.set_points(x), self.options.flow), x
-        self._examine(everything=False)
-
-    def _examine(self, *, everything: bool) -> bool:
-        """Run the AC outages that matter at this point. Returns whether another one has joined the problem."""
-        if self.options.flow == "dc" or not len(self.study.screen.screened):
-            return False
-        check, most = self.check, self.options.max_ac_outages
-        critical = check.critical_outages(most) if len(self.examined) < most else np.arange(0)
-        new = critical[~np.isin(critical, self.examined)][: most - len(self.examined)]
-        self.examined = np.union1d(self.examined, new)
-        check.replay(self.examined if everything else np.union1d(self.active, new))
-        # The DC limits leave examined outages out, so one that has turned critical needs its AC flow again.
-        while len(due := np.setdiff1d(self.examined, [*check.after, *check.failed])):
-            if not len(due := np.intersect1d(due, check.overloads().outage)):
-                break
-            check.replay(due)
-        near = [
-            outage
-            for outage, flow in check.after.items()
-            if outage in self.examined and (np.abs(flow.load_mw) > NEAR_LIMIT * flow.limit_mw(True)).any()
-        ]
-        known, self.active = len(self.active), np.union1d(self.active, np.array(near, int))
-        return len(self.active) > known
-
-    def _solve(self) -> tuple[Solution, list[Limits], bool]:
-        """The linear optimum within the move limits, and whether the limits can be met around this point."""
-        ac_outages = np.setdiff1d(self.active, self.check.failed).astype(int)
-        in_ac = np.setdiff1d(self.examined, self.check.failed)
-        problem, limits = self.lineariser.build(
-            self.check, self.x, ac_outages, np.setdiff1d(self.study.screen.screened, in_ac)
-        )
-        free: Problem = problem.copy()
-        engine = Engine(problem, limits, overload_price=self.price)
-
-        def optimum() -> Solution | None:
-            try:
-                return engine.solve()
-            except Infeasible:
-                return None
-
-        def meets_limits(solution: Solution | None) -> bool:
-            return solution is not None and (not self.hard or self._left_mw(solution).sum() < 1e-7)
-
-        self.control.restrict(problem, free, self.x)
-        solution = optimum()
-        attainable = meets_limits(solution)
-        if not attainable and self.control.active:  # are the move limits to blame?
-            StepControl(self.control.variables).restrict(problem, free, self.x)
-            unlimited = optimum()
-            attainable = meets_limits(unlimited)
-            while unlimited is not None and (solution is None or attainable != meets_limits(solution)):
-                self.control.widen()
-                self.control.restrict(problem, free, self.x)
-                solution = optimum()
-        if solution is None:
-            left = self.check.table(self.check.overloads())
-            raise InfeasibleError("No redispatch covers the change in losses: add bids in both directions.", left)
-        return solution, limits, attainable
-
-    def _left_mw(self, solution: Solution) -> Floats:
-        """The overloads that the linear solution expects. One that only uses up the margin is none."""
-        return np.maximum(solution.overloads[FLOWS] - self.lineariser.margin_mw, 0.0)
-
-    def _improves(self, solution: Solution) -> bool:
-        """Whether the linear solution expects much less overload than pandapower finds at this point."""
-        return bool(self._left_mw(solution).sum() < STUCK_SHARE * self.check.overloads().overload_mw.sum())
-
-    def _error(self, solution: Solution, limits: list[Limits]) -> tuple[float, bool]:
-        """How far this point is from the linear optimum around it, in tolerances, and whether that one is cheaper."""
-        branches, allowed = self.study.grid.branches, solution.overloads[FLOWS]
-        band_mw = self.lineariser.margin_mw + tolerance_mw(branches.rating_mw)
-
-        over = self.check.overloads()
-        left, where = self._left_mw(solution), ((over.outage >= 0).astype(int), over.branch)
-        accepted = np.where(left > 0, allowed, 0.0)
-        # An overload that stays at the user's price has no target to meet: only the total cost counts.
-        priced = np.zeros(left.shape, bool)
-        priced[where] = (left[where] > 0) & (not self.hard) & (self.options.flow == "ac")
-        beyond = np.where(priced[where], 0.0, over.overload_mw - accepted[where])
-        errors = [np.where(beyond > tolerance_mw(over.limit_mw), 1 + beyond / band_mw[over.branch], 0.0)]
-        worth = 0.0
-        for own, binding in zip(limits, solution.binding, strict=True):
-            excess = own.excess_mw(self.x)[np.isin(own.watched.keys, binding.keys)]
-            row = (binding.outage >= 0).astype(int), binding.branch
-            errors.append(((allowed[row] - excess) / band_mw[binding.branch])[~priced[row]])
-            worth += float(binding.shadow_price @ np.where(priced[row], 0.0, band_mw[binding.branch]))
-
-        slack_tolerance_mw = min(1e-4 * np.abs(self.form.move_mw(self.x)).sum(), 0.01) + 1e-6
-        errors.append(np.abs(self.lineariser.slack_error_mw(self.check, self.x)[self.paid_slacks]) / slack_tolerance_mw)
-        cost = self.form.problem.objective(self.x)
-        penalty = self.price * float(over.overload_mw[priced[where]].sum())
-        gain = cost + penalty - solution.cost - self.price * float(left[priced].sum())
-        return float(np.concatenate(errors).max(initial=0)), gain > worth + COST_TOLERANCE * (abs(cost) + penalty)
+def _ac_plant(study: Study, form: Formulation, options: Options, before: AcCheck) -> AcPlant:
+    scan = before.scan
+    if len(form.taps.devices):
+        solver = AcSolver(study.net, study.screen, run_control=options.run_control, tapped=form.taps.devices.pairs())
+        solver.unmodelled, points = scan.solver.unmodelled, solver.schedule()
+        points.answers[0, -1] = solver.answer(before.intact, intact=True)
+        scan = scan_outages(solver, points, study.screen)
+    scan.solver.start_from(before.intact)
+    return AcPlant(study, form, options, scan, lambda _, x: moved_copy(study.net, form.set_points(x)))

@@ -1,117 +1,127 @@
-"""Sensitivities from the Jacobian of a solved AC power flow."""
+"""Derivatives of solved AC states: how flows, voltages and the slacks' output follow what can be moved.
 
+Holders keep their voltage, controllers their taps, and the slacks take the balance and the losses.
+"""
+
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from pp_congestion.arrays import Complexes, Floats, Ints, matrix
-from pp_congestion.grid.admittance import AcState, ac_state
-from pp_congestion.grid.powerflow import PowerFlow
-from pp_congestion.sensitivity.dc import BLOCK, factorise
+from pp_congestion.arrays import Complexes, Floats, Ints
+from pp_congestion.grid.ac_model import HOLDERS, PQ, PV, SLACK
+from pp_congestion.sensitivity.ac_flows import AcFlows
+from pp_congestion.sensitivity.ac_solver import AcSolver
+from pp_congestion.sensitivity.newton import solve_adjoints
 
 
 class Gradient(NamedTuple):
-    """Derivatives of some quantities, one row each."""
+    """The derivatives of some values, a row each."""
 
-    node: Floats
-    """Per MW injected at each of the grid's nodes."""
-    shift: Floats
-    """Per radian of phase shift on each of the branches named."""
+    node_p: Floats
+    """Per MW generated at each node of the AC model."""
     node_q: Floats
-    """Per Mvar injected at each of the grid's nodes."""
+    """Per Mvar there; 0 where the voltage is held."""
+    node_vm: Floats
+    """Per p.u. of the voltage that is held there; 0 where none is."""
+    tap: Floats
+    """Per step of each transformer of the solver's ``taps``."""
 
 
-class AcJacobian:
-    """The AC flow, linearised: gens hold their voltage, and the slacks take the balance and the losses.
+class Values:
+    """Real values of solved states, each a weighted sum of powers into branch ends and of voltages.
 
-    Branch ends are numbered ``2 * branch + end``, with 0 for the from end. ``shifters`` are the branches
-    whose phase shift may change.
+    ``state`` is the position in ``flows`` of each value's state, and must be sorted.
     """
 
-    def __init__(self, flow: PowerFlow, shifters: Ints | None = None) -> None:
-        state = ac_state(flow)
-        y, n = state.admittances, len(state.voltage)
-        self.grid = flow.grid
-        connected = np.bincount(y.end_nodes.ravel(), minlength=n) > 0
-        angles = np.flatnonzero(~state.is_slack & connected)
-        magnitudes = np.flatnonzero(state.free_voltage & connected)
-        self._unknown = np.concatenate([angles, n + magnitudes])
+    def __init__(self, solver: AcSolver, flows: AcFlows, state: Ints) -> None:
+        self.solver, self.flows, self.state = solver, flows, state
+        self._slopes = np.zeros((len(state), solver.model.n_nodes, 2))
+        self._on_ends = np.zeros((len(state), len(solver.taps.paths), 2), complex)
+        self._own_p = np.zeros(self._slopes.shape[:2])
 
-        end_nodes = y.end_nodes.ravel()
-        ends = np.arange(len(end_nodes))
-        y_ends = sparse.vstack(y.ends, format="csr")[ends // 2 + ends % 2 * len(y.end_nodes)]
-        d_ends = _power_derivatives(state, y_ends, end_nodes)
-        d_nodes = _power_derivatives(state, y.bus, np.arange(n))
-        self._d_power = d_ends[:, self._unknown]
-        self._d_voltage = matrix(1.0, ends, n + end_nodes, (len(ends), 2 * n))[:, self._unknown]
-        self._d_node_p = d_nodes.real[:, self._unknown]
-        self._lu = factorise(_split(d_nodes)[self._unknown][:, self._unknown], "AC Jacobian")
+    def add_power(self, rows: Ints, path: Ints, end: Ints, weight: Complexes) -> None:
+        """Add Re(weight * S) of the power into an end."""
+        states, s, ends = self.flows.states, self.state[rows], self.solver.model.ends
+        here, there = ends[path, end], ends[path, 1 - end]
+        v = states.voltage[s, here]
+        far = weight * v * np.conj(states.y[s, path, 1 + end] * states.voltage[s, there])
+        near = far + 2 * weight * np.abs(v) ** 2 * np.conj(states.y[s, path, 3 * end])
+        np.add.at(self._slopes, (rows, here), np.column_stack([-far.imag, near.real]))
+        np.add.at(self._slopes, (rows, there), np.column_stack([far.imag, far.real]))
+        term, tapped = np.nonzero(path[:, None] == self.solver.taps.paths)
+        np.add.at(self._on_ends, (rows[term], tapped, end[term]), np.broadcast_to(weight, len(rows))[term])
 
-        known = np.flatnonzero(state.node >= 0)
-        self._at_node = matrix(1.0, state.node[known], known, (n, self.grid.n_nodes))
-        self._injection = matrix(1.0, state.node[known], known, (2 * n, self.grid.n_nodes))[self._unknown]
-        self._injection_q = matrix(1.0, n + state.node[known], known, (2 * n, self.grid.n_nodes))[self._unknown]
+    def add_voltage(self, rows: Ints, node: Ints, weight: Floats | float) -> None:
+        """Add weight * |V|."""
+        np.add.at(
+            self._slopes[:, :, 1], (rows, node), weight * np.abs(self.flows.states.voltage[self.state[rows], node])
+        )
 
-        # A branch sees its from angle less its shift, so the shift acts like minus that angle.
-        shifters = np.arange(0) if shifters is None else shifters
-        own = (2 * shifters[:, None] + [0, 1]).ravel()
-        direct = -d_ends[own, np.repeat(y.end_nodes[shifters, 0], 2)] if len(own) else np.zeros(0, complex)
-        on_paths = matrix(direct, own, np.arange(len(own)) // 2, (len(ends), len(shifters)))
-        self._shift_power = on_paths[2 * self.grid.branches.host[ends // 2] + ends % 2]
-        self._shift_nodes = matrix(1.0, end_nodes, ends, (n, len(ends))) @ on_paths
-        self._shift_mismatch = _split(self._shift_nodes)[self._unknown]
+    def add_loading(self, rows: Ints, branch: Ints, end: Ints, weight: Complexes) -> None:
+        """Add Re(weight * c), where c is ``loading_phasor``."""
+        model, s = self.solver.model, self.state[rows]
+        path, by_current = model.grid.branches.host[branch], model.ratings.by_current[branch]
+        node = model.ends[path, end]
+        vm_pu = np.abs(self.flows.states.voltage[s, node])
+        weight = np.where(model.ratings.by_p[branch], np.real(weight), weight)
+        scale = model.ratings.end_weight[branch, end] * (1 - 2 * end) / np.where(by_current, vm_pu, 1.0)
+        self.add_power(rows, path, end, weight * scale)
+        self.add_voltage(rows, node, -(weight * loading_phasor(self.flows, s, branch, end)).real / vm_pu * by_current)
 
-    def change(self, injection_mw: Floats, injection_mvar: Floats, shift_rad: Floats) -> tuple[Complexes, Floats]:
-        """The change of the complex power (MVA) and of the voltage (p.u.) at every branch end."""
-        step = self._step(injection_mw, injection_mvar, shift_rad)
-        return self._d_power @ step + self._shift_power @ shift_rad, self._d_voltage @ step
+    def add_slack(self, rows: Ints, node: Ints) -> None:
+        """Add the MW that the slacks of a node give, of which each row has one."""
+        model = self.solver.model
+        at_slack = np.column_stack(np.nonzero(np.isin(model.ends, node)))
+        row, term = np.nonzero(node[:, None] == model.ends[tuple(at_slack.T)])
+        self.add_power(rows[row], at_slack[term, 0], at_slack[term, 1], np.ones(len(row), complex))
+        vm_pu = np.abs(self.flows.states.voltage[self.state[rows], node])
+        self.add_voltage(rows, node, 2 * model.shunt[node].real * vm_pu)
+        self._own_p[rows, node] = -1.0
 
-    def voltage_change(self, injection_mw: Floats, injection_mvar: Floats, shift_rad: Floats) -> Floats:
-        """The change of the voltage (p.u.) at each of the grid's nodes."""
-        return self._injection_q.T @ self._step(injection_mw, injection_mvar, shift_rad)
+    @cached_property
+    def gradient(self) -> Gradient:
+        """The derivatives. Nothing may be added after this."""
+        solver, states, s, slopes = self.solver, self.flows.states, self.state, self._slopes
+        solve_adjoints(solver.pattern, states.y, states.load, states.kind, states.voltage, s, slopes)
+        kind, vm_pu = states.kind[s], np.abs(states.voltage)[s]
+        node_p, node_q = slopes[:, :, 0] * (kind <= PV) + self._own_p, slopes[:, :, 1] * (kind == PQ)
+        node_vm = slopes[:, :, 1] / vm_pu * ((kind == PV) | (kind == SLACK))
+        tap, taps = np.zeros((len(s), len(solver.taps))), solver.taps
+        if len(taps.paths) and not np.isnan(taps.position).any():
+            # A step changes the power into both ends of its transformer, which the nodes there have to give.
+            ends, y = solver.model.ends[taps.paths], taps.slopes(states.taps) * states.circuits[:, :, None]
+            v = states.voltage[:, ends]
+            step_mva = (v * np.conj(y[:, :, ::2] * v[:, :, :1] + y[:, :, 1::2] * v[:, :, 1:]))[s]
+            weight = self._on_ends - ((node_p - self._own_p)[:, ends] - 1j * node_q[:, ends])
+            np.add.at(tap.T, taps.owner, (weight * step_mva).real.sum(axis=2).T)
+        return Gradient(node_p, node_q, node_vm, tap)
 
-    def voltage_gradient(self, nodes: Ints) -> Gradient:
-        """The gradient of the voltage at some of the grid's nodes."""
-        no_shift = sparse.csr_array((len(nodes), self._shift_power.shape[1]))
-        return self._gradient(sparse.csr_array(self._injection_q.T)[nodes], no_shift)
+    @cached_property
+    def by_unit(self) -> tuple[Floats, Floats, Floats]:
+        """The derivatives by each unit's injection of MW and of Mvar, and by its voltage set point.
 
-    def end_gradient(self, ends: Ints, on_power: Complexes, on_voltage: Floats) -> Gradient:
-        """The gradient of Re(on_power * S) + on_voltage * |V| at each of the ends."""
-        weight = sparse.diags_array(on_power)
-        by_state = (weight @ self._d_power[ends]).real + sparse.diags_array(on_voltage) @ self._d_voltage[ends]
-        return self._gradient(by_state, (weight @ self._shift_power[ends]).real)
-
-    def slack_gradient(self) -> Gradient:
-        """The gradient of what each of the grid's slack nodes absorbs."""
-        pick = self._at_node[:, self.grid.slack_nodes].T
-        node, shift, node_q = self._gradient(pick @ self._d_node_p, pick @ self._shift_nodes.real)
-        return Gradient((pick @ self._at_node).toarray() - node, -shift, -node_q)
-
-    def _step(self, injection_mw: Floats, injection_mvar: Floats, shift_rad: Floats) -> Floats:
-        injected = self._injection @ injection_mw + self._injection_q @ injection_mvar
-        return self._lu.solve(injected - self._shift_mismatch @ shift_rad)
-
-    def _gradient(self, by_state: sparse.sparray, by_shift: sparse.sparray) -> Gradient:
-        by_state = sparse.csr_array(by_state)
-        (node, node_q), shift = np.zeros((2, by_state.shape[0], self.grid.n_nodes)), by_shift.toarray()
-        for start in range(0, len(node), BLOCK):
-            block = slice(start, start + BLOCK)
-            adjoint = self._lu.solve(by_state[block].toarray().T, "T")
-            node[block] = (self._injection.T @ adjoint).T
-            node_q[block] = (self._injection_q.T @ adjoint).T
-            shift[block] -= (self._shift_mismatch.T @ adjoint).T
-        return Gradient(node, shift, node_q)
-
-
-def _power_derivatives(state: AcState, y: sparse.csr_array, at: Ints) -> sparse.csr_array:
-    """The derivatives of S = V[at] * conj(y V) by all angles and then by all magnitudes."""
-    v = state.voltage
-    own = matrix(v[at] * np.conj(y @ v), np.arange(len(at)), at, y.shape)
-    others = sparse.diags_array(v[at]) @ (y @ sparse.diags_array(v)).conj()
-    return sparse.hstack([1j * (own - others), (own + others) @ sparse.diags_array(1 / np.abs(v))], format="csr")
+        A unit that trips has none of its own. Those who pick it up have its MW.
+        """
+        model, outage = self.solver.model, self.flows.states.outage[self.state]
+        node = model.unit_node
+        p, q, vm = (each[:, node] for each in self.gradient[:3])
+        if model.dependence.any():
+            vm_pu, share = np.abs(self.flows.states.voltage[:, node])[self.state], model.dependence[node]
+            drawn = ~model.grid.units.of_type(*HOLDERS) & (model.kind[node] != SLACK)
+            p *= 1 + drawn * (share[:, 0] * (vm_pu - 1) + share[:, 1] * (vm_pu**2 - 1))
+            q *= 1 + drawn * (share[:, 2] * (vm_pu - 1) + share[:, 3] * (vm_pu**2 - 1))
+        for each in set(np.unique(outage).tolist()) & self.solver.states.outages.trips.keys():
+            state, rows = self.solver.states.state(each), np.flatnonzero(outage == each)
+            tripped = rows[:, None], state.trip.units
+            p[tripped] += p[rows] @ state.takeover
+            q[tripped] = 0.0
+        return p, q, vm
 
 
-def _split(powers: sparse.sparray) -> sparse.csr_array:
-    """All active rows above all reactive ones."""
-    return sparse.vstack([powers.real, powers.imag], format="csr")
+def loading_phasor(flows: AcFlows, state: Ints, branch: Ints, end: Ints) -> Complexes:
+    """A complex number whose size is ``end_load_mw``. Its real part is positive for power that flows forwards."""
+    ratings, s_mva = flows.model.ratings, flows.s_mva[state, branch, end]
+    vm_pu = np.abs(flows.states.voltage[state, flows.model.ends[flows.model.grid.branches.host[branch], end]])
+    scale = ratings.end_weight[branch, end] * (1 - 2 * end) / np.where(ratings.by_current[branch], vm_pu, 1.0)
+    return np.where(ratings.by_p[branch], s_mva.real, s_mva) * scale

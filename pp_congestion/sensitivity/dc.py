@@ -74,6 +74,15 @@ class DcModel:
         """``schedule_mw`` as injections."""
         return self.grid.units.sign * self.schedule_mw
 
+    @property
+    def angles_rad(self) -> Floats:
+        """Every node's angle at the schedule."""
+        grid = self.grid
+        held = self._bf[:, grid.slack_nodes] @ grid.slack_angle_rad + grid.branches.shift_mw
+        angles = self.angle_change(grid.injection_mw - grid.incidence.T @ held)
+        angles[grid.slack_nodes] = grid.slack_angle_rad
+        return angles
+
     def angle_change(self, injection_mw: Floats) -> Floats:
         """The change of every node's angle, in radians."""
         angles = np.zeros(injection_mw.shape)

@@ -1,15 +1,14 @@
 """The compiled outage screen for large grids: triangular solves and the scan of all flows in one pass."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import numba
 import numpy as np
 from scipy import sparse
 
 from pp_congestion.arrays import Floats, Ints, largest_by
+from pp_congestion.sensitivity.compiling import compiled, n_threads
 from pp_congestion.sensitivity.dc import DcModel
 
 WIDTH = 32
@@ -50,7 +49,7 @@ class Kernel:
             return branch, start + position[branch], flows[branch]
 
         parts = []
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        with ThreadPoolExecutor(n_threads()) as pool:
             for part in pool.map(task, range(0, len(tripped), TASK)):
                 parts.append(part)
                 done(min(TASK, len(tripped) - TASK * (len(parts) - 1)))
@@ -59,16 +58,7 @@ class Kernel:
         return branch[worst], position[worst], flows[worst]
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, and keep the result on disk if there is a folder that may be written to."""
-    options = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
-
-
-@_compiled
+@compiled
 def _eliminate(factor: Any, row: int, angles: Floats, total: Floats) -> None:
     """Set ``total`` to a row of ``angles`` less the row of a triangular factor times ``angles``."""
     start, columns, values = factor
@@ -80,7 +70,7 @@ def _eliminate(factor: Any, row: int, angles: Floats, total: Floats) -> None:
             total[k] -= value * angles[other, k]
 
 
-@_compiled
+@compiled
 def _scan(
     lower: Any,
     upper: Any,

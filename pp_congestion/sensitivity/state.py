@@ -12,6 +12,7 @@ from pandapower import pandapowerNet
 from scipy import sparse
 
 from pp_congestion.arrays import Bools, Floats, Ints, matrix, sum_by
+from pp_congestion.grid.ac_model import HOLDERS
 from pp_congestion.grid.outages import Outages, Trip
 from pp_congestion.grid.setpoints import SetPoints, moved_copy, take_out, write_set_points
 from pp_congestion.grid.topology import cut_off
@@ -145,6 +146,20 @@ class GridState:
         shares[np.arange(len(shares)), grid.slack_nodes] += 1.0
         return sparse.csr_array(shares)
 
+    @property
+    def circuits(self) -> Floats:
+        """The share of each branch's circuits that still carry power. A breaker has its branch's."""
+        branches = self.grid.branches
+        gone = sum_by(self.trip.branches, self.trip.share, len(branches))[branches.host]
+        return np.where(np.isin(branches.from_node, self.trip.cut_nodes), 0.0, 1 - gone)
+
+    @property
+    def ac_rating(self) -> Floats:
+        """The factor by which this state changes each branch's rating at 1 p.u.: what its circuits have left."""
+        factor = np.ones(len(self.grid.branches))
+        factor[self.trip.branches] = np.where(self.trip.share < 1, 1 - self.trip.share, 1.0)
+        return factor
+
     @cached_property
     def rating(self) -> Floats:
         """The factor by which this state changes each branch's rating in ``rundcpp``.
@@ -154,14 +169,13 @@ class GridState:
         br, units, trip = self.grid.branches, self.grid.units, self.trip
         factor = np.ones(len(br))
         if len(trip.units):
-            holds_voltage = units.of_type("ext_grid", "gen", "dcline_from", "dcline_to")
+            holds_voltage = units.of_type(*HOLDERS)
             holds_voltage[trip.units] = False
             vm_pu = self.grid.vm_pu.copy()
             vm_pu[np.setdiff1d(units.node[trip.units], units.node[holds_voltage])] = 1.0
             rating_mw = br.rating_at(vm_pu[np.column_stack([br.from_node, br.to_node])])
             np.divide(rating_mw, br.rating_mw, out=factor, where=np.isfinite(rating_mw))
-        factor[trip.branches] *= np.where(trip.share < 1, 1 - trip.share, 1.0)
-        return factor
+        return factor * self.ac_rating
 
     @property
     def limit_mw(self) -> Floats:
@@ -203,8 +217,7 @@ class GridState:
         by_branch += spread @ (identity + by_branch[tripped])
         by_unit += spread @ by_unit[tripped]
 
-        gone = sum_by(tripped, trip.share, count)[grid.branches.host]
-        keep = np.where(np.isin(grid.branches.from_node, trip.cut_nodes), 0.0, 1 - gone)
+        keep = self.circuits
         return Response(keep, keep[:, None] * by_branch, keep[:, None] * by_unit)
 
     @property

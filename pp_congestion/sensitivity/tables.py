@@ -14,7 +14,8 @@ from pp_congestion.grid.outages import OutageOption, Outages, read_outages
 from pp_congestion.grid.powerflow import run_flow
 from pp_congestion.grid.scratch import scratch_copy
 from pp_congestion.grid.select import BranchList, Element, Slack, select_branches, slack_weights
-from pp_congestion.sensitivity.ac import AcJacobian
+from pp_congestion.sensitivity.ac import Values, loading_phasor
+from pp_congestion.sensitivity.ac_solver import AcSolver
 from pp_congestion.sensitivity.dc import BLOCK, DcModel, Factors, rereference
 from pp_congestion.sensitivity.outages import OutageFactors
 from pp_congestion.sensitivity.zbus import ZbusFactors
@@ -114,16 +115,22 @@ def ac_sensitivity(
     check_choice("quantity", quantity, ("p_mw", "q_mvar", "loading_percent"))
     grid = build_grid(net, rated=quantity == "loading_percent")
     weights = slack_weights(grid, slack)
-    flow = run_flow(scratch_copy(net), grid, "ac")
-    jacobian = AcJacobian(flow)
+    model = DcModel(grid)
+    solver = AcSolver(net, OutageFactors(model, read_outages(net, grid, None, model.unit_injection_mw)))
+    solver.start_from(run_flow(scratch_copy(net), grid, "ac"))
+    flows = solver.intact(solver.schedule())
 
     def rows(asked: Ints) -> Floats:
-        ends, on_voltage = 2 * asked, np.zeros(len(asked))
-        on_power = np.full(len(asked), 1.0 + 0j if quantity == "p_mw" else -1j)
+        own, state = np.arange(len(asked)), np.zeros(len(asked), np.int64)
+        values = Values(solver, flows, state)
         if quantity == "loading_percent":
-            ends = ends + flow.end_loading[asked].argmax(axis=1)
-            on_power, on_voltage = (100 * slope.ravel()[ends] for slope in flow.loading_slopes())
-        return rereference(grid.island, jacobian.end_gradient(ends, on_power, on_voltage).node, weights)
+            end = flows.end_load_mw[0, asked].argmax(axis=1)
+            direction = np.exp(-1j * np.angle(loading_phasor(flows, state, asked, end)))
+            values.add_loading(own, asked, end, 100 * direction / solver.model.ratings.rating_mva[asked])
+        else:
+            weight = np.full(len(asked), 1.0 + 0j if quantity == "p_mw" else -1j)
+            values.add_power(own, grid.branches.host[asked], state, weight)
+        return rereference(grid.island, values.gradient.node_p[:, solver.model.grid_node], weights)
 
     return bus_table(net, grid, branches, rows, max_memory_mb)
 

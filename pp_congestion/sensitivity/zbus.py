@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from pp_congestion.arrays import Complexes, Floats, Ints, matrix
-from pp_congestion.grid.admittance import ac_state, grid_admittances
+from pp_congestion.grid.admittance import grid_admittances, solved_ends
 from pp_congestion.grid.powerflow import PowerFlow
 from pp_congestion.sensitivity.dc import BLOCK, DcModel, factorise, free_nodes
 
@@ -66,7 +66,6 @@ class ZbusFactors:
 
 
 def _node_voltages(flow: PowerFlow, flat: Complexes) -> Complexes:
-    state, br = ac_state(flow), flow.grid.branches
-    voltage, live = flat.copy(), np.diff(state.admittances.ends[0].indptr) > 0
-    voltage[np.column_stack([br.from_node, br.to_node])[live]] = state.voltage[state.admittances.end_nodes[live]]
+    (live, at_ends, _), br, voltage = solved_ends(flow), flow.grid.branches, flat.copy()
+    voltage[np.column_stack([br.from_node, br.to_node])[live]] = at_ends
     return voltage

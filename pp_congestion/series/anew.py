@@ -4,7 +4,7 @@ import numpy as np
 
 from pp_congestion.allocation.causes import read_causes
 from pp_congestion.allocation.shares import Allocator
-from pp_congestion.congestion import check_schedule
+from pp_congestion.arrays import Floats, Ints
 from pp_congestion.errors import CongestionError
 from pp_congestion.profiles.model import Profiles
 from pp_congestion.redispatch import results
@@ -12,10 +12,12 @@ from pp_congestion.redispatch.bids import bid_table
 from pp_congestion.redispatch.run import formulate
 from pp_congestion.redispatch.settlement import settle_checked
 from pp_congestion.redispatch.solve import Outcome, solve
+from pp_congestion.series.ac_bills import ac_shares
 from pp_congestion.series.bills import step_shares
 from pp_congestion.series.ledger import Ledger
 from pp_congestion.series.states import checked_loading, dc_loading
-from pp_congestion.study.check import Check
+from pp_congestion.study.ac_check import AcCheck
+from pp_congestion.study.check import DC_REPLAYS, Check
 from pp_congestion.study.context import Study
 from pp_congestion.study.reservations import Points
 
@@ -32,46 +34,53 @@ def solve_anew(ledger: Ledger, profiles: Profiles, step: int) -> None:
     grid = study.grid
     branches = model.study.grid.branches.find(grid.branches.et, grid.branches.element)
     ledger.sum["scheduled_mw"][model.movers.find(grid.units.et, grid.units.element)] += study.model.schedule_mw
-    first = last = dc_loading(study.screen, study.model.flow_mw[None], study.model.unit_injection_mw[None])
+    before: Check | None = None
     after: Check | None = None
-    if not ledger.failed[step]:
-        ledger.step["ac"][step] = options.flow == "ac"
-        try:
-            after = before = check_schedule(study, options.flow, options.max_ac_outages)
-            first = last = checked_loading(before)
-            if len(before.overloads()):
-                form, _ = formulate(study, options, bid_table(study.net), before)
-                outcome = solve(study, form, options, before)
-                ledger.add_moves(steps, form.movers, settle_checked(form, outcome.x, outcome.check))
-                ledger.sum["listed"][model.movers.find(grid.units.et, grid.units.element)[form.steps.owner]] += 1
-                ledger.add_prices(branches[outcome.binding.branch], outcome.binding.shadow_price[None])
-                _allocate(ledger, step, study, before, outcome)
-                after, last = outcome.check, checked_loading(outcome.check)
+    try:
+        if options.is_ac or not ledger.failed[step]:
+            after = before = study.check()
+            if isinstance(before, AcCheck) and (model.job.find_only or not study.breaks_limits(before)):
+                before.replay_worst(min(options.max_ac_outages, DC_REPLAYS))
+            if study.breaks_limits(before) and not (model.job.find_only or ledger.failed[step]):
+                after = _redispatch(ledger, step, study, before, branches)
             ledger.step["checked"][step], ledger.step["confirmed"][step] = True, after.confirmed
-        except CongestionError as error:
-            ledger.fail(step, error)
-    ledger.add_loading(steps, first, last, branches)
-    points = (
-        study.points(after) if after else Points.of(study.net, grid, study.model.flow_mw, study.model.unit_injection_mw)
-    )
-    ledger.add_doubts(steps, points, study.doubts(points, after), branches)
-    if after and after.failed:
-        ledger.step["secure"][step] = False
-        study.note("runpp did not converge after some outages; those steps do not count as secure.", warning=True)
+    except CongestionError as error:
+        ledger.fail(step, error)
+    flow_mw, injection_mw = study.model.flow_mw, study.model.unit_injection_mw
+    if before and after:
+        ledger.add_loading(steps, checked_loading(before), checked_loading(after), branches)
+    elif not options.is_ac:
+        loading = dc_loading(study.screen, flow_mw[None], injection_mw[None])
+        ledger.add_loading(steps, loading, loading, branches)
+    scan = after.scan if isinstance(after, AcCheck) else None
+    if isinstance(before, AcCheck) and scan:
+        ledger.add_voltages(steps, before.scan, slice(None), before=True, after=False)
+        ledger.add_voltages(steps, scan, slice(None), before=False, after=True)
+    points = study.points(after) if after else Points.of(study.net, grid, flow_mw, injection_mw)
+    ledger.add_doubts(steps, points, study.doubts(points, scan), branches)
 
 
-def _allocate(ledger: Ledger, step: int, study: Study, before: Check, outcome: Outcome) -> None:
-    rule = ledger.model.job.rule
-    if rule is None:
-        return
-    allocator, limits = Allocator(study, rule), results.limit_table(study, before, outcome)
-    share, ledger.step["inflated"][step] = step_shares(
-        allocator,
-        read_causes(study, limits),
-        limits.shadow_price.to_numpy(float),
-        limits.overload_before_mw.to_numpy(float),
-        study.model.flow_mw,
-        study.model.unit_injection_mw,
-    )
-    payers = study.grid.units[allocator.payers]
-    ledger.sum["allocated"][ledger.model.movers.find(payers.et, payers.element)] += share * ledger.step["cost"][step]
+def _redispatch(ledger: Ledger, step: int, study: Study, before: Check, branches: Ints) -> Check:
+    model, units = ledger.model, study.grid.units
+    form, _ = formulate(study, model.job.options, bid_table(study.net), before)
+    outcome = solve(study, form, model.job.options, before)
+    ledger.add_moves(np.array([step]), form.movers, settle_checked(form, outcome.x, outcome.check))
+    ledger.sum["listed"][model.movers.find(units.et, units.element)[form.steps.owner]] += 1
+    ledger.add_binding(outcome.binding, outcome.voltages, branches)
+    if model.job.rule is not None:
+        allocator = Allocator(study, model.job.rule)
+        share, ledger.step["inflated"][step] = _shares(allocator, before, outcome)
+        payers = model.movers.find(units.et[allocator.payers], units.element[allocator.payers])
+        ledger.sum["allocated"][payers] += share * ledger.step["cost"][step]
+    return outcome.check
+
+
+def _shares(allocator: Allocator, before: Check, outcome: Outcome) -> tuple[Floats, bool]:
+    study, state = allocator.study, (allocator.study.model.flow_mw, allocator.study.model.unit_injection_mw)
+    if isinstance(before, AcCheck):
+        binding = [(outcome.binding, outcome.voltages)]
+        share, inflated = ac_shares(allocator, before.scan, np.arange(1), binding, state[0][None], state[1][None])
+        return share[0], bool(inflated[0])
+    limits = results.limit_table(study, before, outcome)
+    price, overload_mw = limits.shadow_price.to_numpy(float), limits.overload_before_mw.to_numpy(float)
+    return step_shares(allocator, read_causes(study, limits), price, overload_mw, *state)

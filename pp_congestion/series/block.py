@@ -8,6 +8,7 @@ import numpy as np
 from pp_congestion.allocation.shares import Allocator
 from pp_congestion.arrays import Floats, Ints
 from pp_congestion.profiles.model import Profiles
+from pp_congestion.series.ac_block import AcBlock
 from pp_congestion.series.anew import solve_anew
 from pp_congestion.series.bills import block_shares
 from pp_congestion.series.job import SeriesModel
@@ -38,7 +39,9 @@ def run_block(model: SeriesModel, block: Block, tick: Callable[[], object] = lam
         for step, error in errors.items():
             ledger.fail(step, error)
     anew = np.arange(len(profiles))
-    if not model.grid_keys:
+    if model.solver is not None:
+        anew = AcBlock(ledger, profiles, tick).run(block.priority)
+    elif not (model.grid_keys or model.job.options.is_ac):
         anew = _run_arrays(ledger, block._replace(profiles=profiles), tick)
     for step in anew.tolist():
         solve_anew(ledger, profiles, step)
@@ -53,10 +56,7 @@ def _run_arrays(ledger: Ledger, block: Block, tick: Callable[[], object]) -> Int
     states = unit_states(job.net, units, profiles)
     flow_mw, schedule_mw = dc_states(study.model, states.p_mw)
     before = dc_loading(study.screen, flow_mw, units.sign * schedule_mw)
-    congested = before.overload_mw.any(axis=1)
-    if job.options.flow == "ac":
-        congested |= before.use.max(axis=1, initial=0) >= 1 - job.ac_margin_percent / 100
-    congested &= ~ledger.failed
+    congested = before.overload_mw.any(axis=1) & ~ledger.failed & (not job.find_only)
     anew = congested & model.needs_own_net(profiles, states)
 
     solver = WarmSolver(model, profiles, states, flow_mw, schedule_mw)

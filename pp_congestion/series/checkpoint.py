@@ -27,14 +27,15 @@ _INPUTS = "inputs.json"
 def describe_inputs(model: SeriesModel, profiles: Profiles, **options: Any) -> dict[str, str]:
     """A hash of each thing that the blocks depend on, under the name by which the user knows it."""
     job, branches = model.job, model.study.grid.branches
-    inputs = {f"net.{name}": value for name, value in fingerprint(job.net, PRICE_INPUTS).items()}
+    also_read = [*PRICE_INPUTS, *["controller"] * job.options.run_control]
+    inputs = {f"net.{name}": value for name, value in fingerprint(job.net, also_read).items()}
     inputs["the order of the net's rows"] = _hash(model.movers.element, branches.element, model.bids.index.values)
     inputs["the figures that a block holds"] = _hash(np.array(sorted(Ledger(model, 1).arrays(0))))
     inputs["the steps"] = _hash(pd.util.hash_array(profiles.steps.values))
     inputs |= {f"the profile {key}": _hash(*profile) for key, profile in profiles.columns.items()}
     options |= asdict(job.options) | (asdict(job.rule) if job.rule else {})
     options["allocation"] = options.pop("method", None)
-    options |= {name: getattr(job, name) for name in ("pricing", "zones", "ac_margin_percent", "max_confirmed")}
+    options |= {name: getattr(job, name) for name in ("pricing", "zones", "find_only", "max_confirmed")}
     options |= {"outages": asdict(job.outages), "the version of pp_congestion": __version__}
     return inputs | {name: hashlib.sha1(repr(_plain(value)).encode()).hexdigest() for name, value in options.items()}
 

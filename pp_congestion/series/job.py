@@ -8,16 +8,18 @@ from pandapower import pandapowerNet
 
 from pp_congestion.allocation.shares import Allocator, Rule
 from pp_congestion.arrays import Bools, Floats, Ints
+from pp_congestion.grid.ac_options import check_ac_options
 from pp_congestion.grid.columns import labels, numbers
-from pp_congestion.grid.model import Units
-from pp_congestion.grid.outages import OutageOption, Outages
+from pp_congestion.grid.model import Elements, Units, table_of
+from pp_congestion.grid.outages import Outages
 from pp_congestion.market.zonal import ZoneOption
 from pp_congestion.profiles.model import Key, Profiles
 from pp_congestion.redispatch.bids import REMEDY_TYPES, TABLE, bid_table
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.offers import Offers
 from pp_congestion.redispatch.options import Options
-from pp_congestion.series.states import UNIT_KEYS, UnitStates
+from pp_congestion.sensitivity.ac_solver import AcSolver
+from pp_congestion.series.states import REACTIVE_KEYS, UNIT_KEYS, UnitStates
 from pp_congestion.study.context import Study
 
 _REACTIVE = ("q_mvar", "qs_mvar", "qz_mvar", "min_q_mvar", "max_q_mvar")
@@ -37,15 +39,15 @@ class Job:
     pricing: str | None
     zones: ZoneOption
     rule: Rule | None
-    ac_margin_percent: float
+    find_only: bool
     max_confirmed: int
 
 
 class QuietStudy(Study):
     """A study that collects its warnings, so that the series issues each once and in the caller's process."""
 
-    def __init__(self, net: pandapowerNet, outages: OutageOption) -> None:
-        super().__init__(net, outages=outages)
+    def __init__(self, net: pandapowerNet, job: Job) -> None:
+        super().__init__(net, outages=job.outages, flow=job.options)
         self.warnings: list[str] = []
 
     def note(self, text: str, *, warning: bool = False) -> None:
@@ -64,23 +66,28 @@ class SeriesModel:
         net = copy.copy(job.net)
         for table in {table for table, _ in self.price_keys}:
             net[table] = net[table].copy()
-        self.study = study = QuietStudy(net, job.outages)
+        self.study = study = QuietStudy(net, job)
         self.bids = bid_table(net)
         self.offers = Offers(study, self.bids, job.options.shed_price)
         steps, self.price_rule = self.offers.steps(study.model.schedule_mw)
-        self.form = Formulation(study, steps, self.bids, study.model.schedule_mw)
+        self.form = Formulation(study, steps, self.bids, study.model.schedule_mw, cover_losses=job.options.is_ac)
         self._priced = np.unique(steps.owner[(steps.price != 0) & ~steps.shed])
 
-        units, dclines, taps = study.grid.units, self.form.dclines.devices, self.form.taps.devices
         self.movers = self.form.movers
-        self.mover_bus: Ints = np.r_[
-            units.bus,
-            labels(net, "trafo", "hv_bus")[net.trafo.index.get_indexer(taps.element)],
-            labels(net, "dcline", "from_bus")[net.dcline.index.get_indexer(dclines.element)],
-        ]
+        self.mover_bus: Ints = np.concatenate(
+            [study.grid.units.bus, *(_buses(net, r.devices) for r in self.form.remedies)]
+        )
         self.payers: Ints = Allocator(study, job.rule).payers if job.rule else np.arange(0)
         self.grid_keys = [key for key in job.varying if self._changes_grid(key)]
         """The profiles for which the net has to be read anew at every step."""
+        self.solver: AcSolver | None = None
+        """In AC, what solves the steps together; None if each needs a net of its own."""
+        if job.options.is_ac:
+            check_ac_options(net)
+            tapped = self.form.taps.devices.pairs()
+            solver = AcSolver(net, study.screen, run_control=job.options.run_control, tapped=tapped)
+            study.note_ac(solver)
+            self.solver = None if self.grid_keys or solver.unmodelled or solver.shares_unequally else solver
         self.warm = not self.grid_keys and self._one_problem_serves()
         """Whether congested steps differ only in bounds and costs of one problem."""
 
@@ -93,9 +100,17 @@ class SeriesModel:
         study.model.flow_mw, study.model.schedule_mw, study.screen.model = flow_mw, schedule_mw, study.model
         return study
 
+    def move_to(self, profiles: Profiles, states: UnitStates, step: int, schedule_mw: Floats) -> None:
+        """Give the formulation a step's schedule, ranges and prices."""
+        if keys := [key for key in self.price_keys if key in self.job.varying]:
+            profiles.write(self.study.net, step, keys)
+            for table in {table for table, _ in keys}:
+                self.offers.reread(table)
+        self.form.reschedule(states.at(self.study.grid.units, step), self.offers.steps(schedule_mw)[0], schedule_mw)
+
     def fresh_study(self, profiles: Profiles, step: int) -> QuietStudy:
         """The study of one step, read from a net of its own. Its notes go to this model's."""
-        study = QuietStudy(profiles.net_at(self.job.net, step), self.job.outages)
+        study = QuietStudy(profiles.net_at(self.job.net, step), self.job)
         study.notes, study.warnings = self.study.notes, self.study.warnings
         return study
 
@@ -116,11 +131,15 @@ class SeriesModel:
             and key[1] in ("max_p_mw", "scaling")
         ):
             return True
+        if self.job.options.is_ac:
+            return not (key in REACTIVE_KEYS or key in self.price_keys or (key in UNIT_KEYS and key[1] != "pz_mw"))
         return not (key in UNIT_KEYS or key in self.price_keys or key[1] in _REACTIVE)
 
     def _one_problem_serves(self) -> bool:
         job, net, dclines = self.job, self.job.net, self.form.dclines.devices
-        if job.options.flow != "dc" or job.options.sensitivity != "ptdf" or not self.form.taps.linear:
+        if job.options.sensitivity != job.options.exact_sensitivity:
+            return False
+        if not (self._serves_in_ac() if job.options.is_ac else self.form.taps.linear):
             return False
         if job.rule is not None and job.rule.method == "zbus":
             return False
@@ -128,3 +147,22 @@ class SeriesModel:
             return True
         unbounded = ~np.isfinite(numbers(net, "dcline", "max_p_mw")[net.dcline.index.get_indexer(dclines.element)])
         return not (unbounded.any() or job.pricing or any(table == "dcline" for table, _ in job.varying))
+
+    def _serves_in_ac(self) -> bool:
+        """Not if reactive bids start from other values at each step, or if loads that move follow their voltage."""
+        form, job = self.form, self.job
+        if self.solver is None or not job.options.correct:
+            return False
+        bidding = {table_of(et) for et in form.reactive.devices.et}
+        if any(table in bidding and column in ("q_mvar", "scaling") for table, column in job.varying):
+            return False
+        return not (self.solver.model.dependence.any() and (form.grid.units.et[form.steps.owner] == "load").any())
+
+
+def _buses(net: pandapowerNet, devices: Elements) -> Ints:
+    buses = np.zeros(len(devices), np.int64)
+    for et in set(devices.et):
+        table, own = table_of(et), devices.et == et
+        column = {"trafo": "hv_bus", "dcline": "from_bus"}.get(table, "bus")
+        buses[own] = labels(net, table, column)[net[table].index.get_indexer(devices.element[own])]
+    return buses

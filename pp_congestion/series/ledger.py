@@ -8,7 +8,9 @@ import numpy as np
 from pp_congestion.arrays import Bools, Floats, Ints, matrix
 from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError
 from pp_congestion.grid.model import Elements
+from pp_congestion.optimize.engine import Binding
 from pp_congestion.redispatch.settlement import Settlement
+from pp_congestion.sensitivity.ac_scan import AcScan
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.states import Loading
 from pp_congestion.study.reservations import KINDS, Doubt, Points, Worst
@@ -16,11 +18,16 @@ from pp_congestion.study.reservations import KINDS, Doubt, Points, Worst
 Arrays: TypeAlias = dict[str, np.ndarray]
 """Keys are ``step.*`` and ``sample.*`` (joined over blocks), ``sum.*``, ``max.*``, ``worst.*`` and ``text.*``."""
 
-STATUSES = ("uncongested", "redispatched", "infeasible", "not converged", "refused")
-UNCONGESTED, REDISPATCHED, INFEASIBLE, NOT_CONVERGED, REFUSED = range(len(STATUSES))
+STATUSES = ("uncongested", "redispatched", "congested", "infeasible", "not converged", "refused")
+UNCONGESTED, REDISPATCHED, CONGESTED, INFEASIBLE, NOT_CONVERGED, REFUSED = range(len(STATUSES))
 MAX_NOTES = 10
 _PAID = ("cost", "up_mw", "down_mw", "curtailed_mw", "shed_mw")
 _LOADED = ("overload_before_mw", "overload_mw", "worst_loading_before_percent", "worst_loading_percent")
+VOLTAGE_COLUMNS = tuple(
+    f"{name}{when}{unit}"
+    for when in ("_before", "")
+    for name, unit in (("min_vm", "_pu"), ("max_vm", "_pu"), ("voltage_violations", ""))
+)
 _BY_BRANCH = ("congested", "overloaded", "binding", "overload_before_mw", "shadow_price")
 _BY_MOVER = ("scheduled_mw", "up_mw", "down_mw", "shed_mw", "cost", "allocated", "listed")
 
@@ -31,8 +38,11 @@ class Ledger:
     def __init__(self, model: SeriesModel, count: int) -> None:
         self.model, movers, branches = model, model.movers, model.study.grid.branches
         self.step: Arrays = {name: np.zeros(count) for name in _PAID}
-        self.step |= {name: np.full(count, np.nan) for name in (*_LOADED, "market_cost", "use", "unsupplied_mw")}
-        self.step |= {name: np.zeros(count, bool) for name in ("secure", "ac", "confirmed", "checked", "inflated")}
+        self.step |= {
+            name: np.full(count, np.nan) for name in (*_LOADED, *VOLTAGE_COLUMNS, "market_cost", "use", "unsupplied_mw")
+        }
+        self.step["violation_pu"] = np.zeros(count)
+        self.step |= {name: np.zeros(count, bool) for name in ("secure", "confirmed", "checked", "inflated")}
         self.step |= {"status": np.zeros(count, np.int8)}
         self.step |= {"doubts": np.zeros((count, len(KINDS)))}
         self.worst = Worst.none()
@@ -40,6 +50,10 @@ class Ledger:
         self.sum: Arrays = {name: np.zeros(len(branches)) for name in _BY_BRANCH}
         self.sum |= {name: np.zeros(len(movers)) for name in _BY_MOVER}
         self.max: Arrays = {name: np.zeros(len(branches)) for name in ("loading_before", "loading", "flow_mw")}
+        n_buses = len(model.study.grid.bus) * model.job.options.is_ac
+        self.sum |= {name: np.zeros(n_buses) for name in ("outside_before", "outside", "bus_binding", "bus_price")}
+        self.max |= {name: np.full((2, n_buses), -np.inf) for name in ("vm_before", "vm")}
+        """The highest voltages, and the lowest with their sign turned."""
         self.sample: Arrays = {name: np.arange(0) for name in ("position", "cost", "use", "priority")}
 
     def fail(self, step: int, error: CongestionError) -> None:
@@ -65,6 +79,44 @@ class Ledger:
         self.step["use"][steps] = before.use.max(axis=1, initial=0)
         self.step["secure"][steps] = self.step["overload_mw"][steps] == 0
 
+    def add_voltages(self, steps: Ints, scan: AcScan, rows: Ints | slice, *, before: bool, after: bool) -> None:
+        """Record some ``rows`` of a scan as the voltages of the steps before the redispatch, after it, or both.
+
+        Call it after ``add_loading``.
+        """
+        if not len(steps):
+            return
+        vm_pu, outside = scan.vm_pu[rows], np.asarray(scan.outside[rows].any(axis=(1, 2)))
+        ends = np.fmax.reduce(vm_pu[:, :, 0], axis=1), -np.fmin.reduce(vm_pu[:, :, -1], axis=1)
+        high, low = (np.fmax.reduce(each, axis=1) for each in ends)
+        for when in ["_before"] * before + [""] * after:
+            self.step[f"max_vm{when}_pu"][steps], self.step[f"min_vm{when}_pu"][steps] = high, -low
+            self.step[f"voltage_violations{when}"][steps] = outside.sum(axis=1)
+            self.sum[f"outside{when}"] += outside.sum(axis=0)
+            self.max[f"vm{when}"] = np.fmax(self.max[f"vm{when}"], [np.fmax.reduce(each, axis=0) for each in ends])
+        if before:
+            beyond_pu = np.fmax.reduce(scan.violation_pu[rows].reshape(len(steps), -1), axis=1)
+            self.step["use"][steps] = np.fmax(self.step["use"][steps], 1 + 10 * beyond_pu)
+        if after:
+            self.step["secure"][steps] &= ~scan.failed[rows].any(axis=1)
+            if self.model.job.options.voltage_limits:
+                self.step["secure"][steps] &= ~outside.any(axis=1)
+                self.step["violation_pu"][steps] = scan.total_violation_pu[rows]
+            if scan.failed[rows].any():
+                text = "runpp did not converge after some outages; those steps do not count as secure."
+                self.model.study.note(text, warning=True)
+
+    def add_binding(self, flows: Binding, voltages: Binding, branches: Any = slice(None)) -> None:
+        """Record the limits that bind in one step."""
+        own = np.arange(len(self.sum["binding"]))[branches][flows.branch]
+        for found, item, names in (
+            (flows, own, ("binding", "shadow_price")),
+            (voltages, voltages.branch, ("bus_binding", "bus_price")),
+        ):
+            if len(item):
+                self.sum[names[0]][item] += 1
+                np.add.at(self.sum[names[1]], item, found.shadow_price)
+
     def add_moves(self, steps: Ints, movers: Elements, settled: Settlement) -> None:
         """Record redispatched steps, which ``settled`` has a row for."""
         self.step["status"][steps], totals = REDISPATCHED, settled.totals(movers)
@@ -77,13 +129,26 @@ class Ledger:
             self.sum[name][own] += values.sum(axis=0)
         self.sum["listed"][own] += (settled.delta_p_mw != 0).any(axis=0)
 
-    def add_doubts(self, steps: Ints, points: Points, doubts: dict[str, Doubt], branches: Any = slice(None)) -> None:
-        """Record what ``secure`` does not cover at some steps."""
-        self.step["unsupplied_mw"][steps] = points.unsupplied_load_mw
-        self.max["flow_mw"][branches] = np.maximum(self.max["flow_mw"][branches], np.abs(points.flow_mw).max(axis=0))
+    def add_doubts(
+        self,
+        steps: Ints,
+        points: Points,
+        doubts: dict[str, Doubt],
+        branches: Any = slice(None),
+        rows: Any = slice(None),
+    ) -> None:
+        """Record what ``secure`` does not cover at some steps, a point each, of which only ``rows`` count."""
+        self.step["unsupplied_mw"][steps[rows]] = points.unsupplied_load_mw[rows]
+        most_mw = np.abs(points.flow_mw[rows]).max(axis=0)
+        self.max["flow_mw"][branches] = np.maximum(self.max["flow_mw"][branches], most_mw)
+        counts = np.zeros(len(steps), bool)
+        counts[rows] = True
         for kind, doubt in doubts.items():
-            self.step["doubts"][steps, KINDS.index(kind)] = doubt.size
-        self.worst = self.worst.or_worse(Worst.of(doubts))
+            self.step["doubts"][steps[rows], KINDS.index(kind)] = doubt.size[rows]
+        own = {
+            kind: doubt._replace(size=doubt.size * counts) for kind, doubt in doubts.items() if doubt.size[rows].any()
+        }
+        self.worst = self.worst.or_worse(Worst.of(own))
 
     def add_prices(self, branches: Ints, shadow_price: Floats) -> None:
         """Record the prices of limits on the branches, shape (steps, limits). A branch may have several limits."""
@@ -95,6 +160,11 @@ class Ledger:
     def arrays(self, first: int) -> Arrays:
         """Everything recorded, for a block that starts at position ``first`` of the series."""
         self.step["secure"] &= ~self.failed
+        self.step["congested"] = self.step["overload_before_mw"] > 0
+        if self.model.job.options.voltage_limits:
+            self.step["congested"] |= self.step["voltage_violations_before"] > 0
+        if self.model.job.find_only:
+            self.step["status"][self.step["congested"] & ~self.failed] = CONGESTED
         for name in _PAID:
             self.step[name][self.failed] = np.nan
         failed, study = np.flatnonzero(self.failed), self.model.study

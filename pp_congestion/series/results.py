@@ -7,14 +7,23 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from pp_congestion.arrays import Bools, Floats, Ints, sum_by
+from pp_congestion.arrays import Bools, Floats, Ints, sum_by, texts
 from pp_congestion.errors import shorten
-from pp_congestion.grid.powerflow import FLOW_FUNCTIONS
+from pp_congestion.grid.powerflow import FLOW_FUNCTIONS, voltage_band
+from pp_congestion.redispatch.bids import REMEDY_TYPES
 from pp_congestion.series.job import SeriesModel
-from pp_congestion.series.ledger import INFEASIBLE, NOT_CONVERGED, REDISPATCHED, STATUSES, Arrays, worst_of
+from pp_congestion.series.ledger import (
+    INFEASIBLE,
+    NOT_CONVERGED,
+    REDISPATCHED,
+    STATUSES,
+    VOLTAGE_COLUMNS,
+    Arrays,
+    worst_of,
+)
 from pp_congestion.study.findings import mention_findings
 from pp_congestion.study.reservations import KINDS
-from pp_congestion.study.summary import Lines, Summary, amount, counted
+from pp_congestion.study.summary import Lines, Summary, amount, counted, not_checked
 
 _STEP_COLUMNS = (
     *("secure", "cost", "up_mw", "down_mw", "curtailed_mw", "shed_mw", "overload_before_mw", "overload_mw"),
@@ -30,7 +39,7 @@ class SeriesSummary(Summary):
         total_cost: what the operator pays over the period.
         cost: the same per hour, as the mean of the steps that did not fail.
         hours: the length of the period.
-        n_congested: the steps with an overload before the redispatch.
+        n_congested: the steps that break a limit before the redispatch.
         n_failed: the steps that are infeasible, did not converge or were refused.
         n_insecure: the steps that failed or keep an overload.
         up_mwh, down_mwh: by how much the injection is raised and lowered.
@@ -41,6 +50,8 @@ class SeriesSummary(Summary):
         confirmed: there are such steps, and it agrees in all of them.
         bottlenecks: up to three branches as ``(et, element, reinforcement_value)``, the most valuable first.
         n_resumed: the steps that were taken from the checkpoint.
+        n_outside_band_before, n_outside_band: in AC, the steps in which a bus is outside its voltage band.
+        min_vm_pu, max_vm_pu: in AC, the extreme voltages after the redispatch, outages included.
     """
 
     title: ClassVar[str] = "Redispatch series"
@@ -66,15 +77,27 @@ class SeriesSummary(Summary):
     n_outages: int
     bottlenecks: tuple[tuple[str, int, float], ...]
     n_resumed: int
+    n_outside_band_before: int = 0
+    n_outside_band: int = 0
+    min_vm_pu: float = math.nan
+    max_vm_pu: float = math.nan
+    find_only: bool = False
 
     def lines(self) -> Lines:
         period = f"{counted(self.n_steps, 'step')}, {amount(self.hours, 'h')}"
         lines = [
             ("period", period + (f", each after a {self.pricing} market" if self.pricing else "")),
             ("congested", f"{counted(self.n_congested, 'step')} ({100 * self.n_congested / self.n_steps:.1f} %)"),
-            ("cost", f"{amount(self.total_cost)} in total, {amount(self.cost, 'per hour')} on average"),
-            ("moved", f"{amount(self.up_mwh, 'MWh')} up and {amount(self.down_mwh, 'MWh')} down"),
         ]
+        if not self.find_only:
+            lines += [
+                ("cost", f"{amount(self.total_cost)} in total, {amount(self.cost, 'per hour')} on average"),
+                ("moved", f"{amount(self.up_mwh, 'MWh')} up and {amount(self.down_mwh, 'MWh')} down"),
+            ]
+        if not math.isnan(self.max_vm_pu):
+            after = f" before, {self.n_outside_band:,} after" * (not self.find_only)
+            outside = f"outside the band in {counted(self.n_outside_band_before, 'step')}{after}"
+            lines.append(("voltages", f"{self.min_vm_pu:.3f} to {self.max_vm_pu:.3f} p.u.; {outside}"))
         energies = {"curtailed": self.curtailed_mwh, "load shed": self.shed_mwh, "load unsupplied": self.unsupplied_mwh}
         lines += [(label, amount(value, "MWh")) for label, value in energies.items() if value]
         if self.bottlenecks:
@@ -86,10 +109,10 @@ class SeriesSummary(Summary):
             )
         scope = f", with {counted(self.n_outages, 'outage')}" * bool(self.n_outages)
         if self.secure:
-            lines += self.worded("secure", f" in every step{scope}")
+            lines += self.worded(f"secure in every step{scope}" + ";" * bool(self.reservations))
         else:
             lines += self.worded(f"NOT secure in {counted(self.n_insecure, 'step')}{scope}")
-        lines.append(("confirmation", self._confirmation()))
+        lines += [*not_checked(self.flow), ("confirmation", self._confirmation())]
         if self.n_resumed:
             lines.append(("resumed", f"{counted(self.n_resumed, 'step')} from the checkpoint"))
         return lines
@@ -112,6 +135,8 @@ def result_tables(model: SeriesModel, steps: pd.Index, total: Arrays, step_hours
         "res_series_branch": _branch_table(model, sums, total),
         "res_series_unit": _unit_table(model, sums),
     }
+    if model.job.options.is_ac:
+        tables["res_series_bus"] = _bus_table(model, sums, total)
     if model.job.rule is not None:
         cost, whole = sums["allocated"][model.payers], sums["cost"].sum()
         columns = {"share": cost / whole if whole else np.zeros(len(cost)), "cost": cost}
@@ -131,28 +156,36 @@ def _step_table(model: SeriesModel, steps: pd.Index, total: Arrays) -> pd.DataFr
         columns["market_cost"] = total["step.market_cost"]
     reason = np.full(len(steps), None, dtype=object)
     reason[total["step.status"] >= INFEASIBLE] = total["text.reasons"]
-    flow = np.array(["dc", "ac"], dtype=object)[total["step.ac"].astype(int)]
-    patterns, pattern = np.unique(_doubted(model, total) @ 2 ** np.arange(len(KINDS)), return_inverse=True)
+    flow = texts(model.job.options.flow, len(steps))
+    patterns, pattern = np.unique(_doubted(total) @ 2 ** np.arange(len(KINDS)), return_inverse=True)
     kinds = [", ".join(kind for k, kind in enumerate(KINDS) if bits >> k & 1) or None for bits in patterns.tolist()]
     columns |= {"flow": flow, "confirmed": total["step.confirmed"], "reason": reason}
     columns |= {"unsupplied_mw": total["step.unsupplied_mw"], "reservations": np.array(kinds, dtype=object)[pattern]}
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns | {name: total[f"step.{name}"] for name in VOLTAGE_COLUMNS})
 
 
-def _unsolved(model: SeriesModel, total: Arrays) -> tuple[Bools, Bools]:
-    """The steps that were judged in DC although AC was asked for, and those that did not converge."""
-    in_dc = ~total["step.ac"] & ~total["step.checked"] & (total["step.status"] < INFEASIBLE)
-    return in_dc & (model.job.options.flow == "ac"), total["step.status"] == NOT_CONVERGED
+def _bus_table(model: SeriesModel, sums: Arrays, total: Arrays) -> pd.DataFrame:
+    columns: dict[str, Any] = {}
+    for when in ("_before", ""):
+        high, low = np.where(np.isinf(total[f"max.vm{when}"]), np.nan, total[f"max.vm{when}"])
+        columns |= {
+            f"lowest_vm{when}_pu": -low,
+            f"highest_vm{when}_pu": high,
+            f"outside{when}_hours": sums[f"outside{when}"],
+        }
+    columns["min_vm_pu"], columns["max_vm_pu"] = voltage_band(model.job.net)
+    columns |= {"binding_hours": sums["bus_binding"], "shadow_price": sums["bus_price"]}
+    return pd.DataFrame(columns, index=model.study.grid.bus)
 
 
-def _doubted(model: SeriesModel, total: Arrays) -> Bools:
+def _doubted(total: Arrays) -> Bools:
     """Which step has which kind of reservation."""
     doubted = total["step.doubts"] > 0
-    doubted[:, KINDS.index("unverified")] |= np.logical_or(*_unsolved(model, total))
+    doubted[:, KINDS.index("unverified")] |= total["step.status"] == NOT_CONVERGED
     return doubted
 
 
-def _reservations(model: SeriesModel, steps: pd.Index, total: Arrays) -> dict[str, str]:
+def _reservations(steps: pd.Index, total: Arrays) -> dict[str, str]:
     """For each kind, the steps that have it and the sentence of the worst."""
     reservations = {}
     for kind, sentence in worst_of(total).sentences().items():
@@ -162,16 +195,9 @@ def _reservations(model: SeriesModel, steps: pd.Index, total: Arrays) -> dict[st
         where = "In every step" if count == len(steps) else some
         where += f", most in step {worst}" * bool(np.ptp(size[size > 0]))
         reservations[kind] = f"In step {worst}: {sentence}" if count == 1 else f"{where}: {sentence}"
-    (in_dc, diverged), parts = _unsolved(model, total), []
-    if in_dc.any():
-        parts.append(
-            f"{in_dc.sum():,} of {counted(len(steps), 'step')} stayed over {model.job.ac_margin_percent:g} % below"
-            " every limit and were judged in DC, without voltages; ac_margin_percent=100 solves them all in AC."
-        )
-    if diverged.any():
-        parts.append(f"Step {shorten(steps[diverged], 3)} did not converge.")
-    if parts:
-        reservations["unverified"] = " ".join([*parts, reservations.get("unverified", "")]).rstrip()
+    if (diverged := total["step.status"] == NOT_CONVERGED).any():
+        text = f"Step {shorten(steps[diverged], 3)} did not converge."
+        reservations["unverified"] = f"{text} {reservations.get('unverified', '')}".rstrip()
     return reservations
 
 
@@ -213,7 +239,7 @@ def _unit_table(model: SeriesModel, sums: Arrays) -> pd.DataFrame:
     listed[np.r_[model.form.steps.owner, np.flatnonzero(units.slack)]] = True
     columns = {
         "bus": model.mover_bus,
-        "scheduled_mwh": np.where(movers.of_type("dcline", "trafo"), np.nan, sums["scheduled_mw"]),
+        "scheduled_mwh": np.where(movers.of_type(*REMEDY_TYPES), np.nan, sums["scheduled_mw"]),
         "up_mwh": sums["up_mw"],
         "down_mwh": sums["down_mw"],
         "curtailed_mwh": sums["down_mw"] * movers.of_type("sgen"),
@@ -263,7 +289,7 @@ def summarise(
         cost=float(cost[solved].mean()) if solved.any() else math.nan,
         hours=len(status) * step_hours,
         n_steps=len(status),
-        n_congested=int((total["step.overload_before_mw"] > 0).sum()),
+        n_congested=int(total["step.congested"].sum()),
         n_failed=int((~solved).sum()),
         n_insecure=int((~total["step.secure"]).sum()),
         secure=bool(total["step.secure"].all()),
@@ -278,6 +304,11 @@ def summarise(
         n_outages=len(study.screen.screened),
         bottlenecks=tuple(zip(dearest.et, dearest.element.tolist(), dearest.reinforcement_value.tolist(), strict=True)),
         n_resumed=n_resumed,
-        reservations=_reservations(model, steps, total),
+        n_outside_band_before=int((total["step.voltage_violations_before"] > 0).sum()),
+        n_outside_band=int((total["step.voltage_violations"] > 0).sum()),
+        min_vm_pu=float(np.fmin.reduce(total["step.min_vm_pu"])),
+        max_vm_pu=float(np.fmax.reduce(total["step.max_vm_pu"])),
+        find_only=model.job.find_only,
+        reservations=_reservations(steps, total),
         notes=(*study.warnings, *study.notes),
     )

@@ -11,7 +11,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.allocation.shares import METHODS, Rule
-from pp_congestion.errors import InputError, check_choice, check_count, check_number, shorten, warn
+from pp_congestion.errors import InputError, check_choice, check_count, check_flag, check_number, shorten, warn
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.outages import OutageOption, Outages
 from pp_congestion.grid.select import Slack
@@ -59,7 +59,11 @@ def run_redispatch_series(
     tolerance_percent: float = TOLERANCE_PERCENT,
     max_iterations: int = MAX_ITERATIONS,
     max_ac_outages: int = MAX_AC_OUTAGES,
+    voltage_limits: bool = False,
+    voltage_price: float | None = None,
+    run_control: bool = False,
     ac_margin_percent: float = 20.0,
+    find_only: bool = False,
     allocation: str | None = "ptdf",
     slack: Slack | None = None,
     counterflows: str = "reward",
@@ -78,7 +82,8 @@ def run_redispatch_series(
     the period in ``res_series_branch``, ``res_series_unit`` and ``res_series_allocation``. A step that fails
     is recorded with its reason, and the run goes on. The net's inputs stay as they are.
 
-    The options from ``flow`` to ``max_ac_outages`` are those of ``run_redispatch``.
+    The options from ``flow`` to ``run_control`` are those of ``run_redispatch``. In AC, every step is solved in AC,
+    and its voltages in p.u. are in ``res_series_step`` and ``res_series_bus``.
 
     Args:
         profiles: ``{(table, column): DataFrame}``, with a row for each step (integers or timestamps) and a
@@ -87,8 +92,8 @@ def run_redispatch_series(
         time_steps: the labels of the steps to run; by default all.
         pricing, zones: first clear a ``"uniform"``, ``"zonal"`` or ``"nodal"`` market at each step, as
             ``clear_market`` and ``apply_market`` do with the same ``outages`` and ``overload_price``.
-        ac_margin_percent: with ``flow="ac"``, a step is solved in AC if a DC flow comes within this percentage
-            of its limit. 100 solves every step in AC.
+        ac_margin_percent: is accepted, and has no effect.
+        find_only: move nothing, and only record the overloads and the voltages.
         allocation: the ``method`` of ``allocate_cost``, or None for no allocation.
         slack, counterflows, generator_share: as in ``allocate_cost``.
         max_confirmed, seed: how many steps pandapower's flow confirms: the dearest, the uncongested one nearest to
@@ -122,6 +127,9 @@ def run_redispatch_series(
         tolerance_percent=tolerance_percent,
         max_iterations=max_iterations,
         max_ac_outages=max_ac_outages,
+        voltage_limits=voltage_limits,
+        voltage_price=voltage_price,
+        run_control=run_control,
     )
     check_choice("allocation", allocation, (*METHODS, None))
     rule = Rule(
@@ -137,13 +145,14 @@ def run_redispatch_series(
         raise InputError(f"zones are only used with pricing='zonal', not with {pricing!r}")
     check_number("step_hours", step_hours, least=1e-9)
     check_number("ac_margin_percent", ac_margin_percent, most=100)
+    check_flag("find_only", find_only)
     check_count("max_confirmed", max_confirmed, least=0)
     check_count("seed", seed, least=0)
     check_count("block_size", 1 if block_size is None else block_size)
     check_workers(n_jobs, client)
 
     series = check_profiles(net, profiles, time_steps)
-    work = series.widest_net(net)
+    work = series.widest_net(net, run_control=run_control)
     model = SeriesModel(
         Job(
             net=work,
@@ -153,8 +162,8 @@ def run_redispatch_series(
             outages=outages if isinstance(outages, Outages) else Outages([] if outages is None else outages),
             pricing=pricing,
             zones=_zone_labels(net, work, zones) if pricing == "zonal" else None,
-            rule=rule if allocation else None,
-            ac_margin_percent=ac_margin_percent,
+            rule=rule if allocation and not find_only else None,
+            find_only=find_only,
             max_confirmed=max_confirmed,
         )
     )
@@ -180,7 +189,12 @@ def run_redispatch_series(
         warn(text)
     tables = result_tables(model, series.steps, total, step_hours)
     summary = summarise(model, series.steps, total, tables["res_series_branch"], step_hours, runner.n_resumed)
-    stored = asdict(options) | {"step_hours": step_hours, "pricing": pricing, "allocation": allocation}
+    stored = asdict(options) | {
+        "step_hours": step_hours,
+        "pricing": pricing,
+        "allocation": allocation,
+        "find_only": find_only,
+    }
     study.net = net
     study.store("series", summary, tables, options=stored, also_read=PRICE_INPUTS)
     return summary
@@ -226,7 +240,10 @@ class _Runner:
 
 def _block_size(model: SeriesModel) -> int:
     grid = model.study.grid
-    most = BLOCK_STEPS if model.warm and model.job.pricing is None else SLOW_BLOCK_STEPS
+    at_once = model.warm or (model.job.find_only and not model.grid_keys)
+    most = BLOCK_STEPS if at_once and model.job.pricing is None else SLOW_BLOCK_STEPS
+    if model.job.options.is_ac and (model.solver is None or len(model.study.screen.screened)):
+        most = SLOW_BLOCK_STEPS
     return int(np.clip(BLOCK_ENTRIES // max(len(grid.branches), len(grid.units)), 16, most))
 
 
@@ -242,8 +259,12 @@ def _note_inputs(
     if model.job.pricing is not None:
         Market(study)  # refuses unusable cost curves before the run
     constant, others = controllers(net)
+    others = {} if model.job.options.run_control else others
     if unused := sorted({**others, **constant} if profiles_given else others):
-        study.note(f"Controller {shorten(unused)} does not run: only the profiles change the net.", warning=True)
+        advice = " Pass flow='ac' and run_control=True to run it." * bool(others)
+        study.note(
+            f"Controller {shorten(unused)} does not run: only the profiles change the net.{advice}", warning=True
+        )
     if isinstance(series.steps, pd.DatetimeIndex) and len(series) > 1:
         gaps = np.abs(np.diff(series.steps.values)) / np.timedelta64(1, "h")
         apart = float(np.median(gaps))
@@ -253,6 +274,10 @@ def _note_inputs(
     if model.grid_keys:
         names = shorten(".".join(key) for key in model.grid_keys)
         study.note(f"The profile of {names} changes the grid, so the net is read anew at every step, which is slow.")
+    if model.solver is not None and not (model.warm or model.job.find_only):
+        study.note(
+            "With these bids or options, each congested step is redispatched on a net of its own, which is slow."
+        )
     offers, units = model.form.steps, study.grid.units
     slack_ways = offers.direction[units.slack[offers.owner]]
     if offers.shed.any() and len(slack_ways) and (slack_ways > 0).all():

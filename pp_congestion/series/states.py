@@ -11,8 +11,10 @@ from pp_congestion.grid.model import UNIT_TYPES, Grid, Units
 from pp_congestion.grid.ranges import unit_ranges
 from pp_congestion.grid.units import dcline_ends, lowest_output
 from pp_congestion.profiles.model import Profiles
+from pp_congestion.sensitivity.ac_scan import AcScan
 from pp_congestion.sensitivity.dc import BLOCK, DcModel
 from pp_congestion.sensitivity.screen import Screen, tolerance_mw
+from pp_congestion.study.ac_check import AcCheck
 from pp_congestion.study.check import Check
 from pp_congestion.study.reservations import Points
 
@@ -22,6 +24,8 @@ UNIT_KEYS = frozenset(
     | {("dcline", "p_mw")}
 )
 """The profiles that ``unit_states`` reads."""
+REACTIVE_KEYS = frozenset({(et, "q_mvar") for et in ("sgen", "load", "storage")})
+"""Those that ``reactive_states`` reads as well."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,15 @@ def unit_states(net: pandapowerNet, units: Units, profiles: Profiles) -> UnitSta
     return UnitStates(p_mw, lowest, highest, scaling)
 
 
+def reactive_states(net: pandapowerNet, units: Units, profiles: Profiles, states: UnitStates) -> Floats:
+    """The Mvar that each sgen, load and storage injects at each step."""
+    q_mvar = np.zeros(states.p_mw.shape)
+    for table, column in REACTIVE_KEYS:
+        own = np.flatnonzero(units.et == table)
+        q_mvar[:, own] = profiles.read(net, table, column, 0.0)[:, net[table].index.get_indexer(units.element[own])]
+    return q_mvar * states.scaling * units.sign
+
+
 def step_points(net: pandapowerNet, grid: Grid, profiles: Profiles, flow_mw: Floats, injection_mw: Floats) -> Points:
     """The operating points of the steps, with the ranges and the unsupplied units that each has."""
 
@@ -95,7 +108,7 @@ class Loading(NamedTuple):
     use: Floats
     """The highest flow as a fraction of its limit."""
 
-    def rows(self, steps: Ints) -> "Loading":
+    def rows(self, steps: Ints | slice) -> "Loading":
         """The loading at some of the steps."""
         return Loading(*(values[steps] for values in self))
 
@@ -107,14 +120,22 @@ def dc_loading(screen: Screen, flow_mw: Floats, injection_mw: Floats) -> Loading
     return _joined(states + _after_outages(screen, flow_mw, injection_mw))
 
 
+def ac_loading(scan: AcScan) -> Loading:
+    """The same for the points of an AC scan."""
+    ratings = scan.solver.model.ratings
+    intact = _state(scan.intact.size_mw, ratings.rating_mva, ratings.limit_mva[0])
+    if not len(scan.outages):
+        return intact
+    worst = _state(np.maximum(scan.loading.value, 0.0), ratings.rating_mva, ratings.limit_mva[1])
+    over_mw = np.where(scan.overload.value > tolerance_mw(ratings.limit_mva[1]), scan.overload.value, 0.0)
+    return _joined([intact, worst._replace(overload_mw=over_mw)])
+
+
 def checked_loading(check: Check) -> Loading:
-    """The same for one step, from pandapower's flows wherever the check has run them."""
-    flows = {-1: check.intact, **check.after}
-    states = [_state(np.abs(f.load_mw)[None], f.rating_mw, f.limit_mw(k >= 0)) for k, f in flows.items()]
-    if len(rest := np.setdiff1d(np.flatnonzero(check.outages.screened), list(check.after))):
-        flow_mw, injection_mw = check.dc_state
-        states += _after_outages(check.screen, flow_mw[None], injection_mw[None], rest)
-    return _joined(states)
+    """The same for one step, from pandapower's flow."""
+    if isinstance(check, AcCheck):
+        return ac_loading(check.scan)
+    return dc_loading(check.screen, check.intact.p_mw[None], check.injection_mw[None])
 
 
 def _state(size_mw: Floats, rating_mw: Floats, limit_mw: Floats) -> Loading:
@@ -132,11 +153,11 @@ def _joined(states: list[Loading]) -> Loading:
     return Loading(np.maximum(intact.percent, percent), intact.overload_mw + overload_mw, np.maximum(intact.use, use))
 
 
-def _after_outages(screen: Screen, flow_mw: Floats, injection_mw: Floats, among: Ints | None = None) -> list[Loading]:
+def _after_outages(screen: Screen, flow_mw: Floats, injection_mw: Floats) -> list[Loading]:
     """One state with each branch's worst case, or none without outages."""
     branches = screen.model.grid.branches
     worst: list[Loading] = []
-    for size_mw, rating in screen.largest_flows(flow_mw, injection_mw, among):
+    for size_mw, rating in screen.largest_flows(flow_mw, injection_mw):
         own = _state(size_mw, branches.rating_mw * rating, branches.limit_nminus1_mw * rating)
         worst = [Loading(*map(np.maximum, worst[0], own))] if worst else [own]
     return worst

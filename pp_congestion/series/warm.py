@@ -55,7 +55,6 @@ class WarmSolver:
         self._engine = Engine(self.problem, [self.limits], overload_price=model.job.options.overload_price)
         self._linear = LinearSolver()
         self._effect = DcEffect(self.study.grid, self.form.effect)
-        self._price_keys = [key for key in model.price_keys if key in model.job.varying]
         self._found: dict[int, tuple[Floats, ...]] = {}
 
     def solve(self, steps: Ints, before: Loading, tick: Callable[[], object]) -> Dispatches:
@@ -75,13 +74,8 @@ class WarmSolver:
     def move_to(self, step: int) -> None:
         """Give the formulation and the problem this step's schedule, ranges and prices."""
         form = self.form
-        if self._price_keys:
-            self.profiles.write(self.study.net, step, self._price_keys)
-            for table in {table for table, _ in self._price_keys}:
-                self.model.offers.reread(table)
-        offers, _ = self.model.offers.steps(self.schedule_mw[step])
-        form.reschedule(self.states.at(self.units, step), offers, self.schedule_mw[step])
-        self.problem.upper[form.accepted], self.problem.cost[form.accepted] = form.volume, offers.cost
+        self.model.move_to(self.profiles, self.states, step, self.schedule_mw[step])
+        self.problem.upper[form.accepted], self.problem.cost[form.accepted] = form.volume, form.steps.cost
 
     def after(self, steps: Ints, x: Floats) -> tuple[Floats, Floats]:
         """The flows and the units' injections of the steps, each at its row of ``x``."""

@@ -1,5 +1,6 @@
 """pandapower's verdict on one operating point."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Bools, Floats, Ints, largest_by
+from pp_congestion.arrays import Bools, Floats, Ints, texts
 from pp_congestion.errors import ConvergenceError, InputError
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.powerflow import PowerFlow, run_flow
@@ -21,25 +22,27 @@ from pp_congestion.study.overloads import overload_table
 DC_REPLAYS = 5
 """Outages that ``rundcpp`` replays. The screen is exact in DC, so this is a spot check of the worst ones."""
 MAX_AC_OUTAGES = 50
-CRITICAL_SHARE = 0.9
-"""An outage is critical if it is estimated to take a branch beyond this share of its limit."""
 MAX_PAIRS = 5_000_000
 
 
 class Check:
-    """Runs pandapower's flow on a copy of the net with some set points, and replays outages on request.
+    """Runs ``rundcpp`` on a copy of the net with some set points, and replays outages on request.
 
-    Flows after the outages that have not been replayed come from the DC screen. In AC, a ``flow_mw`` is the
-    loading expressed in MW of the rating.
+    Flows after the outages that have not been replayed come from the DC screen. ``AcCheck`` is the same in AC.
     """
 
-    def __init__(self, net: pandapowerNet, screen: Screen, points: SetPoints | None = None, flow: str = "dc") -> None:
-        self.net, self.points, self.flow = net, points, flow
+    flow = "dc"
+
+    def __init__(
+        self, net: pandapowerNet, screen: Screen, points: SetPoints | None = None, *, run_control: bool = False
+    ) -> None:
+        self.net, self.points = net, points
         self._screen, self.grid, self.outages = screen, screen.model.grid, screen.outages
-        self.intact = run_flow(moved_copy(net, points), self.grid, flow)
-        self.after: dict[int, PowerFlow] = {}
+        self.intact = run_flow(moved_copy(net, points), self.grid, self.flow, run_control=run_control)
+        self.replayed: list[int] = []
         self.failed: list[int] = []
         self.confirmed = True
+        self._after: dict[int, PowerFlow] = {}
         self._worst: PairFlows | None = None
 
     @cached_property
@@ -54,8 +57,6 @@ class Check:
     @property
     def dc_state(self) -> tuple[Floats, Floats]:
         """The DC flows in the intact grid, and the units' injections."""
-        if self.flow == "ac":
-            return self.screen.model.flow_mw, self.screen.model.unit_injection_mw
         return self.intact.p_mw, self.injection_mw
 
     @property
@@ -76,50 +77,20 @@ class Check:
 
     def replay(self, outages: Ints) -> None:
         """Run pandapower's flow after each of the outages that has not been run yet."""
-        new = [k for k in outages.tolist() if k not in self.after and k not in self.failed]
+        new = [k for k in outages.tolist() if k not in self._after and k not in self.failed]
         with progress_bar("Replaying", len(new), "outages", self._screen.progress) as bar:
             for outage in new:
                 state = self.screen.state(outage)
                 try:
-                    self.after[outage] = run_flow(
+                    self._after[outage] = run_flow(
                         state.net(self.net, self.dc_state[1], self.points), self.grid, self.flow
                     )
                 except ConvergenceError:
                     self.failed.append(outage)
                     continue
-                if self.flow == "dc":
-                    self.confirmed &= _agree(state.flows(*self.dc_state), self.after[outage].p_mw)
-                else:
-                    self._worst = None
+                self.replayed.append(outage)
+                self.confirmed &= _agree(state.flows(*self.dc_state), self._after[outage].p_mw)
                 bar.update()
-
-    def critical_outages(self, most: int) -> Ints:
-        """The outages most worth an AC flow, the worst first; all of them if there are at most ``most``."""
-        if len(self._screen.screened) <= most:
-            return self._screen.screened
-        flow_mw, injection_mw = self.dc_state
-        limit_mw = self.grid.branches.limit_nminus1_mw
-        finite_mw = np.where(np.isfinite(limit_mw), limit_mw, 0.0)
-        # What AC adds to a branch's loading in the intact grid is taken to stay after the outage.
-        extra_mw = np.maximum(np.abs(self.intact.load_mw) - np.abs(flow_mw), 0.0)
-        margin_mw = (CRITICAL_SHARE - 1) * finite_mw - extra_mw
-        raised_mw = np.maximum(margin_mw, np.abs(flow_mw) - 0.99 * finite_mw)
-        worst = self.screen.worst(flow_mw, injection_mw, limit_mw, margin_mw)
-
-        def ranked(pairs: PairFlows) -> tuple[Ints, Floats]:
-            loading = (np.abs(pairs.flow_mw) + extra_mw[pairs.branch]) / pairs.limit_mw
-            top = largest_by(pairs.outage, loading)
-            return pairs.outage[top], loading[top]
-
-        # Each branch's worst outage comes first, then the others that raise a critical flow.
-        groups = [[ranked(worst)]]
-        if len(groups[0][0][0]) < most:
-            groups.append([ranked(pairs) for pairs in self.screen.every(flow_mw, injection_mw, limit_mw, raised_mw)])
-        order = []
-        for group in groups:
-            outages, loading = (np.concatenate(part) for part in zip(*group, strict=True))
-            order.append(outages[np.argsort(-loading, kind="stable")])
-        return pd.unique(np.concatenate(order))[:most]
 
     def overloads(self, *, all_pairs: bool = False, relative: bool = False) -> PairFlows:
         """The overloads in the intact grid, and after each branch's worst outage or after every outage.
@@ -128,9 +99,9 @@ class Check:
         """
         if not all_pairs:
             return PairFlows.join([self._above(-1), self._worst_pairs().worst(relative=relative)])
-        found, count = [self._above(k) for k in (-1, *self.after)], 0
-        for pairs in self.screen.every(*self._screen_arguments()) if len(self._screen.screened) else ():
-            found.append(pairs[~np.isin(pairs.outage, list(self.after))])
+        found, count = [], 0
+        for pairs in self._every():
+            found.append(pairs)
             if (count := count + len(pairs)) > MAX_PAIRS:
                 raise InputError(f"more than {MAX_PAIRS:,} pairs are overloaded; name fewer outages or drop all_pairs")
         return PairFlows.join(found)
@@ -138,40 +109,36 @@ class Check:
     def flows(self, pairs: Pairs) -> PairFlows:
         """The flows and limits of any pairs."""
         flow_mw, limit_mw = np.zeros((2, len(pairs)))
-        solved = np.isin(pairs.outage, [-1, *self.after])
+        solved = np.isin(pairs.outage, [-1, *self._after])
         if not solved.all():
             mix, (base_mw, injection_mw) = self.screen.mix(pairs[~solved]), self.dc_state
             flow_mw[~solved] = mix.branches @ base_mw + mix.units @ injection_mw
             limit_mw[~solved] = self.screen.limit_mw(pairs[~solved], mix)
         for outage in np.unique(pairs.outage[solved]).tolist():
-            rows, state = pairs.outage == outage, self.after.get(outage, self.intact)
+            rows, state = pairs.outage == outage, self._after.get(outage, self.intact)
             flow_mw[rows] = state.load_mw[pairs.branch[rows]]
             limit_mw[rows] = state.limit_mw(outage >= 0)[pairs.branch[rows]]
         return PairFlows(pairs.branch, pairs.outage, flow_mw, limit_mw)
 
-    def p_mw(self, pairs: PairFlows) -> Floats:
-        """The active power of the pairs, which in AC is not their ``flow_mw``."""
-        p_mw = pairs.flow_mw.copy()
-        for outage, state in {-1: self.intact, **self.after}.items():
-            p_mw[pairs.outage == outage] = state.p_mw[pairs.branch[pairs.outage == outage]]
-        return p_mw
-
     def reactive(self, pairs: PairFlows) -> Bools:
         """Which of the pairs their reactive power alone takes beyond the limit."""
-        share = np.zeros(len(pairs))
-        for outage, state in {-1: self.intact, **self.after}.items():
-            own = np.flatnonzero((pairs.outage == outage) & ~state.ratings.by_p[pairs.branch])
-            s_mva = state.s_mva[pairs.branch[own], state.end_loading[pairs.branch[own]].argmax(axis=1)]
-            share[own] = np.abs(np.sin(np.angle(s_mva)))
-        return share * np.abs(pairs.flow_mw) > pairs.limit_mw
+        return np.zeros(len(pairs), bool)
+
+    def p_mw(self, pairs: PairFlows) -> Floats:
+        """The active power of the pairs, which in AC is not their ``flow_mw``."""
+        return pairs.flow_mw
 
     def table(self, pairs: PairFlows, **columns: Any) -> pd.DataFrame:
         """The pairs in the form of ``net.res_congestion``, with further ``columns``."""
-        flow = np.where(np.isin(pairs.outage, [-1, *self.after]), self.flow, "dc").astype(object)
-        return overload_table(self._screen, pairs, p_mw=self.p_mw(pairs), flow=flow, **columns)
+        return overload_table(self._screen, pairs, p_mw=self.p_mw(pairs), flow=texts(self.flow, len(pairs)), **columns)
+
+    def _every(self) -> Iterator[PairFlows]:
+        yield from map(self._above, (-1, *self._after))
+        for pairs in self.screen.every(*self._screen_arguments()) if len(self._screen.screened) else ():
+            yield pairs[~np.isin(pairs.outage, list(self._after))]
 
     def _above(self, outage: int) -> PairFlows:
-        state = self.after.get(outage, self.intact)
+        state = self._after.get(outage, self.intact)
         limit_mw = state.limit_mw(outage >= 0)
         return PairFlows.above(state.load_mw, limit_mw, tolerance_mw(limit_mw), outage)
 
@@ -181,8 +148,8 @@ class Check:
 
     def _worst_pairs(self) -> PairFlows:
         if self._worst is None:
-            found = [PairFlows.none(), *map(self._above, self.after)]
-            if len(rest := np.setdiff1d(self._screen.screened, list(self.after))):
+            found = [PairFlows.none(), *map(self._above, self._after)]
+            if len(rest := np.setdiff1d(self._screen.screened, list(self._after))):
                 found.append(self.screen.extremes(*self._screen_arguments(), among=rest))
             self._worst = PairFlows.join(found).extremes()
         return self._worst

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Ints, texts
+from pp_congestion.arrays import Ints, Texts, texts
 from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError, check_number, warn
+from pp_congestion.grid.ac_options import ignored_options
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.outages import OutageOption, Outages, read_outages
 from pp_congestion.grid.select import Element
@@ -18,14 +19,19 @@ from pp_congestion.grid.unwatched import Unwatched, find_unwatched
 from pp_congestion.optimize.engine import Engine, Infeasible, Solution
 from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.optimize.problem import Problem
+from pp_congestion.sensitivity.ac_scan import AcScan, Voltages
+from pp_congestion.sensitivity.ac_solver import AcSolver
 from pp_congestion.sensitivity.dc import DcModel
 from pp_congestion.sensitivity.screen import PairFlows, Screen
 from pp_congestion.sensitivity.state import GridState
 from pp_congestion.study import records
+from pp_congestion.study.ac_check import AcCheck
+from pp_congestion.study.causes import BIDS, MOST_EXPLAINED, Diagnosis, Means, joined_sentences
 from pp_congestion.study.check import Check
-from pp_congestion.study.diagnosis import BIDS, MOST_EXPLAINED, Means, explain, explain_imbalance
+from pp_congestion.study.diagnosis import explain, explain_imbalance
 from pp_congestion.study.findings import mention_findings
 from pp_congestion.study.leeway import Leeway
+from pp_congestion.study.options import FlowOptions
 from pp_congestion.study.overloads import (
     MAX_LISTED_PAIRS,
     SOFT_LIMITS_ADVICE,
@@ -35,16 +41,24 @@ from pp_congestion.study.overloads import (
 )
 from pp_congestion.study.reservations import Doubt, Points, describe_failures, find_doubts, worst_sentences
 from pp_congestion.study.summary import Summary, describe_overloads
+from pp_congestion.study.voltages import voltage_table
 
 
 class Study:
     """A net, checked and factorised, with its outages. Nothing is written to the net before ``store``."""
 
-    def __init__(self, net: pandapowerNet, *, outages: OutageOption = None, progress: bool = False) -> None:
-        self.net, self.progress = net, progress
+    def __init__(
+        self,
+        net: pandapowerNet,
+        *,
+        outages: OutageOption = None,
+        progress: bool = False,
+        flow: FlowOptions | None = None,
+    ) -> None:
+        self.net, self.progress, self.flow = net, progress, flow or FlowOptions()
         self.grid = build_grid(net)
         self.model = DcModel(self.grid)
-        self.outages = read_outages(net, self.grid, outages, self.model.unit_injection_mw)
+        self.outages = read_outages(net, self.grid, outages, self.model.unit_injection_mw, ac=self.flow.is_ac)
         self.screen = Screen(self.model, self.outages, progress=progress)
         self.notes: list[str] = []
         self.causes: dict[str, str] = {}
@@ -54,7 +68,8 @@ class Study:
     def from_record(cls, net: pandapowerNet, record: records.Record, *, progress: bool = False) -> "Study":
         """The study behind stored results, with the same outages."""
         outages = record.options.get("outages")
-        return cls(net, outages=Outages(**outages) if outages else None, progress=progress)
+        flow = FlowOptions.among(record.options)
+        return cls(net, outages=Outages(**outages) if outages else None, progress=progress, flow=flow)
 
     def state(self, outage: int = -1) -> GridState:
         """The grid after the outage at this position of ``outages``; by default the intact one."""
@@ -98,7 +113,7 @@ class Study:
         """The error to raise for an infeasible problem. It names the causes of the ``most`` largest overloads."""
         x = np.zeros(problem.n_variables) if failure.x is None else failure.x
         flow_mw, injection_mw = limits.state(x)
-        leeway = Leeway(problem, limits.effect, x, injection_mw)
+        leeway = Leeway(problem, limits.effect, x, injection_mw, *failure.binding[:1])
         if failure.x is None:
             message = f"No {what} balances supply and demand in every island within the units' ranges."
             message = f"{message} {explain_imbalance(self.grid, leeway)}".rstrip()
@@ -121,28 +136,50 @@ class Study:
             return check.table(left, cause=texts(None, len(left)))
         reactive = check.reactive(left)
         found = explain(self.net, check.screen, left, leeway, means, overload_price=overload_price, reactive=reactive)
-        self.causes = found.sentences
+        return check.table(left, cause=self.note_causes(found))
+
+    def note_causes(self, found: Diagnosis) -> Texts:
+        """Note why soft limits stay broken, and return the cause of each."""
+        self.causes = joined_sentences(self.causes, found.sentences)
         for sentence in filter(None, [*found.sentences.values(), found.shedding]):
             self.note(sentence)
-        return check.table(left, cause=found.cause)
+        return found.cause
 
     @staticmethod
     def _higher_in_percent(check: Check, left: PairFlows) -> PairFlows:
         highest = check.overloads(relative=True)
         return highest[np.abs(highest.flow_mw) / highest.limit_mw > 1.001 * np.abs(left.flow_mw) / left.limit_mw]
 
-    def check(self, points: SetPoints | None = None, flow: str = "dc") -> Check:
-        """Run pandapower's flow with the set points; without any, at the schedule."""
-        return Check(self.net, self.screen, points, flow)
+    def check(self, points: SetPoints | None = None, flow: str | None = None) -> Check:
+        """Run pandapower's flow, by default the study's, with the set points; without any, at the schedule."""
+        if (flow or self.flow.flow) == "dc":
+            return Check(self.net, self.screen, points)
+        return AcCheck(self.net, self.screen, points, run_control=self.flow.run_control)
+
+    def broken_voltages(self, check: Check) -> Voltages | None:
+        """The voltages outside their band, if the study holds them to it."""
+        return check.voltages() if self.flow.voltage_limits and isinstance(check, AcCheck) else None
+
+    def breaks_limits(self, check: Check) -> bool:
+        """Whether a flow or, if they are limited, a voltage is beyond its limit."""
+        return bool(len(check.overloads()) or self.broken_voltages(check))
+
+    def note_ac(self, solver: AcSolver) -> None:
+        """Note what an AC study leaves aside, and what makes it slow."""
+        if text := ignored_options(self.net):
+            self.note(text, warning=True)
+        if solver.unmodelled:
+            self.note(f"runpp solves every state, which is slow, because of {solver.unmodelled}.")
 
     @cached_property
     def unwatched(self) -> Unwatched:
         """The branches and switches that no limit watches."""
         return find_unwatched(self.net, self.grid, outages=len(self.screen.screened) > 0)
 
-    def doubts(self, points: Points, check: Check | None = None) -> dict[str, Doubt]:
-        """What ``secure`` does not cover at the points."""
-        return find_doubts(self.screen if check is None else check.screen, self.unwatched, points, check)
+    def doubts(self, points: Points, ac: AcScan | None = None) -> dict[str, Doubt]:
+        """What ``secure`` does not cover at the points, of which ``ac`` is the AC solution."""
+        doubts = find_doubts(self.screen, self.unwatched, points, ac)
+        return {kind: doubt for kind, doubt in doubts.items() if not (kind == "voltage" and self.flow.voltage_limits)}
 
     def points(self, check: Check) -> Points:
         """The operating point that pandapower has solved."""
@@ -171,19 +208,23 @@ class Study:
         left = self.grid.branches.find(overloads.et.values, overloads.element.values)
         deciding = np.setdiff1d(left if deciding is None else np.r_[deciding, left], left[explained])
         mention_findings(self, deciding, flow_mw=check.intact.p_mw, from_schedule=from_schedule)
-        reservations = worst_sentences(self.doubts(block, check) for block in points or [own])
+        scan, voltages = check.scan if isinstance(check, AcCheck) else None, self.broken_voltages(check)
+        if scan:
+            self.note_ac(scan.solver)
+        reservations = worst_sentences(self.doubts(block, scan) for block in points or [own])
         if "unsupplied" in reservations:
             reservations["unsupplied"] += " See net.res_unsupplied."
             self.note(reservations["unsupplied"], warning=True)
         if check.failed:
-            self.note(describe_failures(check), warning=True)
+            self.note(describe_failures(self.outages, np.array(check.failed)), warning=True)
         return {
             "flow": check.flow,
-            "secure": not len(overloads) and not check.failed,
+            "secure": not (len(overloads) or voltages or check.failed),
+            "voltages": pd.DataFrame() if voltages is None else voltage_table(self.screen, voltages),
             "confirmed": check.confirmed,
             "overloads": overloads,
             "n_outages": len(self.screen.screened),
-            "confirmed_outages": self._labels(np.array(list(check.after), int)),
+            "confirmed_outages": self._labels(np.array(check.replayed, int)),
             "splitting_outages": self._labels(np.flatnonzero(self.outages.splitting)),
             "failed_outages": self._labels(np.array(check.failed, int)),
             "unsupplied_load_mw": float(own.unsupplied_load_mw[0]),
@@ -208,12 +249,12 @@ class Study:
         if len(self.outages):
             shared["res_outage"] = self._outage_table(check)
         options = {**(options or {}), "outages": self.outages.rules if len(self.outages) else None}
+        also_read = [*also_read, *["controller"] * self.flow.run_control]
         records.store(self.net, name, summary, tables, options=options, also_read=also_read)
         self.net.update(shared)
 
     def _labels(self, outages: Ints) -> tuple[Element, ...]:
-        labels = self.outages.labels[outages]
-        return tuple(zip(labels.et, labels.element.tolist(), strict=True))
+        return tuple(self.outages.labels[outages].pairs())
 
     def _outage_table(self, check: Check | None) -> pd.DataFrame:
         outages, every = self.outages, np.arange(len(self.outages))
@@ -224,7 +265,7 @@ class Study:
         columns = {
             "members": members,
             "status": status,
-            "confirmed": np.isin(every, list(check.after) if check else []),
+            "confirmed": np.isin(every, check.replayed if check else []),
             "lost_buses": outages.lost[:, 0].astype(np.int64),
             "lost_load_mw": outages.lost[:, 1],
             "lost_generation_mw": outages.lost[:, 2],

@@ -1,11 +1,12 @@
 """What a study could still move at its result, and which of those moves would relieve a flow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pp_congestion.arrays import Bools, Floats, Ints, sum_by
 from pp_congestion.optimize.actions import Actions, Effect, add_balance
+from pp_congestion.optimize.engine import Binding
 from pp_congestion.optimize.lp import LinearSolver
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.sensitivity.dc import DcModel
@@ -25,6 +26,8 @@ class Leeway:
     effect: Effect
     x: Floats
     injection_mw: Floats
+    binding: Binding = field(default_factory=Binding.none)
+    """The flows that bind there, as far as they are known."""
 
     def offers(self) -> tuple[Floats, Floats]:
         """By way and unit: the MW that the variables have left, and the cost of the next MW; inf if there is none."""
@@ -48,27 +51,33 @@ class Relief:
     def __init__(self, model: DcModel, slope: Floats, island: Ints, passive: Ints) -> None:
         units = model.grid.units
         self._model, self._slope, self._passive = model, slope, passive
-        self._inside = island[:, None] == model.grid.island[units.node]
+        self.inside = island[:, None] == model.grid.island[units.node]
         self._shared = np.bincount(model.grid.island[units.node[units.slack]])[island] > 1
         """The flows in islands with several slacks, which cannot move as they like."""
 
-    def gains(self, rows: Ints, allowed: Bools) -> Floats:
+    def gains(self, rows: Ints, allowed: Bools, partners: Bools | None = None) -> Floats:
         """The MW per MW that each allowed move takes off each flow, with a partner. Shape (rows, 2, units).
 
-        It is 0 for the moves that are part of no relief.
+        It is 0 for the moves that are part of no relief. Where other moves help with one of the ``partners``,
+        only those count.
         """
-        gain = self._paired(rows, np.where(allowed, LEAST_EFFECT / 2, np.inf), 1.0)
+        cost = np.where(allowed, LEAST_EFFECT / 2, np.inf)
+        gain = self._paired(rows, cost, 1.0)
+        if partners is not None:
+            direct = self._paired(rows, cost, 1.0, np.where(partners, cost, np.inf)) * ~partners
+            gain = np.where(direct.any(axis=(1, 2), keepdims=True), direct, gain)
         if len(shared := np.flatnonzero(self._shared[rows] & gain.any(axis=(1, 2)))):
             gain[shared] = self._solved(rows[shared], allowed)
         return gain
 
-    def pays(self, rows: Ints, cost: Floats, price: float) -> Bools:
+    def pays(self, rows: Ints, cost: Floats, price: Floats | float) -> Bools:
         """Whether some pair of moves, at the ``cost`` per MW of each, earns more than that at ``price``."""
-        return self._paired(rows, cost, price).max(axis=(1, 2)) > 1e-6 * (1 + price)
+        return (self._paired(rows, cost, price) / (1 + price)).max(axis=(1, 2)) > 1e-6
 
-    def _paired(self, rows: Ints, cost: Floats, price: float) -> Floats:
-        loss = np.where(self._inside[rows, None], price * WAYS[:, None] * self._slope[rows, None] + cost, np.inf)
-        return np.maximum(-loss - loss.min(axis=2, keepdims=True)[:, ::-1], 0.0)
+    def _paired(self, rows: Ints, cost: Floats, price: Floats | float, partner_cost: Floats | None = None) -> Floats:
+        loss = np.where(self.inside[rows, None], price * WAYS[:, None] * self._slope[rows, None], np.inf)
+        least = (loss + (cost if partner_cost is None else partner_cost)).min(axis=2, keepdims=True)
+        return np.maximum(-loss - cost - least[:, ::-1], 0.0)
 
     def _solved(self, rows: Ints, allowed: Bools) -> Floats:
         """The same where the grid decides how the slacks share each move: the moves of the best relief."""

@@ -9,8 +9,9 @@ from pp_congestion.arrays import Floats
 from pp_congestion.errors import InfeasibleError
 from pp_congestion.sensitivity.outages import OutageFactors, Pairs
 from pp_congestion.sensitivity.screen import PairFlows, Screen, tolerance_mw
-from pp_congestion.study.diagnosis import Diagnosis
+from pp_congestion.study.causes import Diagnosis
 from pp_congestion.study.summary import amount, counted, describe_overloads
+from pp_congestion.study.voltages import describe_voltages
 
 SOFT_LIMITS_ADVICE = "Pass overload_price for the best result with the remaining overloads listed."
 MAX_LISTED_PAIRS = 100_000
@@ -63,19 +64,24 @@ def dc_overloads(screen: Screen, flow_mw: Floats, unit_injection_mw: Floats, *, 
     return PairFlows.join([intact, screen.worst(*state)])
 
 
-def infeasible_error(what: str, overloads: pd.DataFrame, diagnosis: Diagnosis, advice: str = "") -> InfeasibleError:
-    """The error for a ``what`` (such as "redispatch") that leaves these overloads at best."""
-    keyed = overloads.assign(after=overloads.outage_et.notna()).sort_values(
-        "overload_mw", ascending=False, kind="stable"
-    )
-    worst = keyed.drop_duplicates(["et", "element", "after"]).sort_index()
-    branches = len(worst.drop_duplicates(["et", "element"]))
-    parts = [
-        f"No {what} removes every overload. At best the overload is {amount(worst.overload_mw.sum(), 'MW')} on"
-        f" {counted(branches, 'branch', 'branches')}: {describe_overloads(worst)}.",
-        advice,
-        *diagnosis.sentences.values(),
-        SOFT_LIMITS_ADVICE,
-        diagnosis.shedding,
-    ]
-    return InfeasibleError(" ".join(filter(None, parts)), overloads, diagnosis.sentences)
+def infeasible_error(
+    what: str, overloads: pd.DataFrame, diagnosis: Diagnosis, advice: str = "", voltages: pd.DataFrame | None = None
+) -> InfeasibleError:
+    """The error for a ``what`` (such as "redispatch") that leaves these overloads and voltages at best."""
+    parts = []
+    if len(overloads):
+        keyed = overloads.assign(after=overloads.outage_et.notna())
+        keyed = keyed.sort_values("overload_mw", ascending=False, kind="stable")
+        worst = keyed.drop_duplicates(["et", "element", "after"]).sort_index()
+        branches = counted(len(worst.drop_duplicates(["et", "element"])), "branch", "branches")
+        parts.append(
+            f"No {what} removes every overload. At best the overload is {amount(worst.overload_mw.sum(), 'MW')} on"
+            f" {branches}: {describe_overloads(worst)}."
+        )
+    if voltages is not None and len(voltages):
+        parts.append(
+            f"No {what} keeps every voltage in its band. At best that leaves"
+            f" {counted(voltages.bus.nunique(), 'bus', 'buses')} outside: {describe_voltages(voltages)}."
+        )
+    parts += [advice, *diagnosis.sentences.values(), SOFT_LIMITS_ADVICE, diagnosis.shedding]
+    return InfeasibleError(" ".join(filter(None, parts)), overloads, diagnosis.sentences, voltages)

@@ -13,17 +13,20 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, Ints, Texts
 from pp_congestion.errors import shorten
+from pp_congestion.grid.ac_model import HOLDERS, PQ
 from pp_congestion.grid.model import Grid
-from pp_congestion.grid.powerflow import FLOW_FUNCTIONS, outside_band, voltage_band
+from pp_congestion.grid.outages import OutageSet
 from pp_congestion.grid.ranges import Ranges, unit_ranges
 from pp_congestion.grid.unwatched import Unwatched
+from pp_congestion.sensitivity.ac_scan import AcScan, Voltages
 from pp_congestion.sensitivity.screen import Screen
-from pp_congestion.study.check import Check
 from pp_congestion.study.findings import named
 from pp_congestion.study.summary import amount, counted
 
 KINDS = ("voltage", "splitting", "unsupplied", "unrated", "out_of_range", "unverified")
 NO_FLOW_MW = 1e-7
+SLACK_CUT_SHARE = 0.9
+TOLERANCE_MVAR = 1e-3
 
 
 class Doubt(NamedTuple):
@@ -57,16 +60,17 @@ class Points:
         return np.maximum(-self.unsupplied_mw, 0.0).sum(axis=1)
 
 
-def find_doubts(screen: Screen, unwatched: Unwatched, points: Points, check: Check | None = None) -> dict[str, Doubt]:
-    """The kinds that some point has. ``check`` is pandapower's flow at the one point, if it has been run."""
-    in_ac = check if check is not None and check.flow == "ac" else None
+def find_doubts(screen: Screen, unwatched: Unwatched, points: Points, ac: AcScan | None = None) -> dict[str, Doubt]:
+    """The kinds that some point has. ``ac`` has the same points, if they were solved in AC."""
     doubts = {
-        "voltage": _voltage(in_ac) if in_ac else None,
+        "voltage": _voltage(ac) if ac else None,
         "splitting": _splitting(screen, points),
         "unsupplied": _unsupplied(screen.model.grid, points),
-        "unrated": _unrated(screen, unwatched, points, in_ac),
-        "out_of_range": _out_of_range(screen, points, in_ac is not None),
-        "unverified": _unverified(screen, check, len(points.flow_mw)),
+        "unrated": _unrated(screen, unwatched, points, ac),
+        "out_of_range": _both(_out_of_range(screen, points, ac is not None), _reactive(ac) if ac else None),
+        "unverified": _both(
+            _unverified(screen, ac, len(points.flow_mw)), None if ac else _left_out(unwatched, len(points.flow_mw))
+        ),
     }
     return {kind: doubt for kind, doubt in doubts.items() if doubt is not None and doubt.size.any()}
 
@@ -120,33 +124,43 @@ def merged(results: dict[str, dict[str, str]]) -> dict[str, str]:
     return reservations
 
 
-def describe_failures(check: Check) -> str:
-    """The outages after which pandapower's flow has no solution."""
-    outages, names = counted(len(check.failed), "outage"), named(check.outages.labels, check.failed)
-    return f"{FLOW_FUNCTIONS[check.flow]} did not converge after {outages}: {names}."
+def describe_failures(outages: OutageSet, failed: Ints) -> str:
+    """The outages after which the AC flow has no solution."""
+    return f"runpp did not converge after {counted(len(failed), 'outage')}: {named(outages.labels, failed)}."
 
 
-def _voltage(check: Check) -> Doubt | None:
-    flows = {-1: check.intact, **check.after}
-    outside = np.array([outside_band(flow) for flow in flows.values()])
-    if not outside.any():
+def _both(first: Doubt | None, second: Doubt | None) -> Doubt | None:
+    if first is None or second is None:
+        return first or second
+    both = first, second
+    return Doubt(first.size + second.size, lambda k: " ".join(each.sentence(k) for each in both if each.size[k]))
+
+
+def _voltage(ac: AcScan) -> Doubt | None:
+    if not ac.outside.any():
         return None
-    vm_pu, (low, high) = np.array([flow.bus_vm_pu for flow in flows.values()]), voltage_band(check.net)
-    excess_pu = np.where(outside, np.fmax(low - vm_pu, vm_pu - high), 0.0)
+    labels, buses = ac.solver.states.outages.labels, ac.solver.grid.bus
 
-    def worst(states: slice) -> str:
-        state, bus = np.unravel_index(excess_pu[states].argmax(), excess_pu[states].shape)
-        value, outage = vm_pu[states][state, bus], list(flows)[states][state]
-        without = f" without {named(check.outages.labels, [outage])}" if outage >= 0 else ""
-        return f"bus {check.grid.bus[bus]}{without} at {value:.3f} p.u. (band {low[bus]:g} to {high[bus]:g})"
+    def describe(found: Voltages) -> str:
+        bus, outage, count = found.branch[0], found.outage[0], len(set(found.branch.tolist()))
+        (high, low), without = (
+            ac.band_pu[int(outage >= 0), :, bus],
+            f" without {named(labels, [outage])}" if outage >= 0 else "",
+        )
+        return (
+            f"{_are(count, 'bus', 'buses')} outside the voltage band, worst bus {buses[bus]}{without} at"
+            f" {found.vm_pu[0]:.3f} p.u. (band {low:g} to {high:g})."
+        )
 
-    parts = []
-    if count := int(outside[0].sum()):
-        parts.append(f"{_are(count, 'bus', 'buses')} outside the voltage band, worst {worst(slice(1))}.")
-    if excess_pu[1:].max(initial=0) > excess_pu[0].max() or (outside[1:] & ~outside[0]).any():
-        buses = _are(int(outside[1:].any(axis=0).sum()), "bus", "buses")
-        parts.append(f"After outages, {buses} outside the voltage band, worst {worst(slice(1, None))}.")
-    return Doubt(excess_pu.max(keepdims=True)[0], lambda _: " ".join(parts))
+    def sentence(point: int) -> str:
+        found = ac.voltages(point)
+        intact, after = found[found.outage < 0], found[found.outage >= 0]
+        parts = [describe(intact)] if len(intact) else []
+        if len(after) > len(intact) or (len(after) and after.violation_pu[0] > intact.violation_pu[0] + 5e-4):
+            parts.append(f"After outages, {describe(after)}")
+        return " ".join(parts)
+
+    return Doubt(ac.violation_pu.max(axis=(1, 2, 3), where=ac.outside, initial=0), sentence)
 
 
 def _splitting(screen: Screen, points: Points) -> Doubt | None:
@@ -155,14 +169,20 @@ def _splitting(screen: Screen, points: Points) -> Doubt | None:
         return None
     load_mw, generation_mw = (lost[:, cutting] for lost in outages.lost_mw(screen.model.grid, points.injection_mw))
 
+    # An outage that parts the slack from most of the buses would hide every pocket behind its own figures.
+    of_slack = outages.lost[cutting, 0] > np.count_nonzero(screen.model.grid.bus_node >= 0) * SLACK_CUT_SHARE
+    pocket = ~of_slack | of_slack.all()
+
     def sentence(point: int) -> str:
         most = [
-            f"{amount(mw[point].max(), 'MW')} of {what} ({named(outages.labels, [cutting[mw[point].argmax()]])})"
-            for mw, what in ((load_mw, "load"), (generation_mw, "generation"))
-            if mw[point].any()
+            f"{amount(mw.max(), 'MW')} of {what} ({named(outages.labels, [cutting[mw.argmax()]])})"
+            for mw, what in ((load_mw[point] * pocket, "load"), (generation_mw[point] * pocket, "generation"))
+            if mw.any()
         ]
         text = f"{counted(len(cutting), 'outage')} cut{'s' * (len(cutting) == 1)} off units"
         text += f": up to {' and '.join(most)}." if most else ", all at 0 MW."
+        if not pocket.all():
+            text += f" Beyond that, {named(outages.labels, cutting[of_slack])} cuts off the slack itself."
         if not len(screen.screened):
             return f"{text} No outage was screened, so N-1 is not shown."
         screened = outages.screened[cutting].all()
@@ -185,9 +205,9 @@ def _unsupplied(grid: Grid, points: Points) -> Doubt:
     return Doubt(load_mw + 1e-6 * size_mw.sum(axis=1), sentence)
 
 
-def _unrated(screen: Screen, unwatched: Unwatched, points: Points, ac: Check | None) -> Doubt:
+def _unrated(screen: Screen, unwatched: Unwatched, points: Points, ac: AcScan | None) -> Doubt:
     branches, rows, couplers = screen.model.grid.branches, unwatched.branches, unwatched.couplers
-    size_mw = np.abs(points.flow_mw[:, rows] if ac is None else np.abs(ac.intact.s_mva[rows]).max(axis=1)[None])
+    size_mw = np.abs(points.flow_mw[:, rows]) if ac is None else np.abs(ac.intact.s_mva[:, rows]).max(axis=2)
     size_mw = np.where(size_mw > NO_FLOW_MW, size_mw, NO_FLOW_MW * unwatched.after_outages)
 
     def sentence(point: int) -> str:
@@ -255,26 +275,44 @@ def _out_of_range(screen: Screen, points: Points, ac: bool) -> Doubt | None:
     return Doubt(worst_mw.sum(axis=1), sentence)
 
 
-def _unverified(screen: Screen, check: Check | None, count: int) -> Doubt:
-    outages, parts, size = screen.outages, [], 0
+def _reactive(ac: AcScan) -> Doubt | None:
+    model, units = ac.solver.model, ac.solver.grid.units
+    if not len(nodes := np.flatnonzero(np.isfinite(model.q_range).any(axis=1))):
+        return None
+    q_mvar, (low, high) = ac.intact.given_mva(nodes).imag, model.q_range[nodes].T
+    excess = np.maximum(low - q_mvar, q_mvar - high)
+    excess *= (excess > TOLERANCE_MVAR) & (ac.intact.states.kind[:, nodes] != PQ) & ac.solved[:, None]
+
+    def sentence(point: int) -> str:
+        outside = _largest(excess[point])
+        holders, first = np.flatnonzero(units.of_type(*HOLDERS) & np.isin(model.unit_node, nodes[outside])), outside[0]
+        q, name = q_mvar[point, first], named(units, holders[model.unit_node[holders] == nodes[first]])
+        text = (
+            f"{_are(len(holders), 'unit')} outside the reactive range, worst {name} at {amount(q, 'Mvar')}"
+            f" (limit {np.clip(q, low[first], high[first]):g})."
+        )
+        fix = " Voltages and flows change once gens keep to it: `pp.set_user_pf_options(net, enforce_q_lims=True)`"
+        return text + fix * (not units.slack[holders].all())
+
+    return Doubt(excess.sum(axis=1), sentence)
+
+
+def _left_out(unwatched: Unwatched, count: int) -> Doubt | None:
+    load_mw, generation_mw = unwatched.asymmetric_mw
+    text = (
+        f"rundcpp leaves out the asymmetric loads ({amount(load_mw, 'MW')}) and sgens ({amount(generation_mw, 'MW')});"
+        " flow='ac' includes them."
+    )
+    return Doubt(np.full(count, load_mw + generation_mw), lambda _: text) if load_mw or generation_mw else None
+
+
+def _unverified(screen: Screen, ac: AcScan | None, count: int) -> Doubt | None:
+    outages = screen.outages
     if outages.rules.elements and not len(screen.screened) and not outages.lost[:, 3].any():
-        parts.append("None of the outages named carries a flow, so none was screened.")
-    if check is not None and check.failed:
-        size += len(check.failed)
-        parts.append(describe_failures(check))
-    if check is not None and check.flow == "ac":
-        if len(in_dc := np.setdiff1d(screen.screened, [*check.after, *check.failed])):
-            size += len(in_dc)
-            parts.append(
-                f"{len(in_dc):,} of {counted(len(screen.screened), 'outage')} {_were(len(in_dc))} judged in DC only;"
-                " raise max_ac_outages."
-            )
-        if len(stubs := np.flatnonzero((outages.branch >= 0) & ~outages.screened & (outages.lost[:, 3] == 0))):
-            parts.append(
-                f"{counted(len(stubs), 'outage')} of branches that feed nothing {_were(len(stubs))} not solved,"
-                f" though their charging is lost: {named(outages.labels, stubs)}."
-            )
-    return Doubt(np.full(count, float(size + len(parts))), lambda _: " ".join(parts))
+        return Doubt(np.ones(count), lambda _: "None of the outages named carries a flow, so none was screened.")
+    if ac is None:
+        return None
+    return Doubt(ac.failed.sum(axis=1).astype(float), lambda k: describe_failures(outages, ac.outages[ac.failed[k]]))
 
 
 def _largest(values: Floats) -> Ints:
@@ -284,7 +322,3 @@ def _largest(values: Floats) -> Ints:
 
 def _are(count: int, noun: str, plural: str | None = None) -> str:
     return f"{counted(count, noun, plural)} {'is' if count == 1 else 'are'}"
-
-
-def _were(count: int) -> str:
-    return "was" if count == 1 else "were"

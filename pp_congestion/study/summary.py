@@ -12,6 +12,7 @@ from pp_congestion.errors import shorten
 from pp_congestion.grid.powerflow import FLOW_FUNCTIONS
 from pp_congestion.grid.select import Element
 from pp_congestion.study.fixes import as_html, wrapped
+from pp_congestion.study.voltages import describe_voltages
 
 Lines = list[tuple[str, str]]
 
@@ -75,6 +76,7 @@ class CheckedSummary(Summary):
         failed_outages: those after which ``runpp`` did not converge.
         unsupplied_load_mw: load in service that no slack reaches; see ``net.res_unsupplied``.
         causes: ``{cause: sentence}``: why the overloads stay that soft limits leave. The notes repeat them.
+        voltages: with ``voltage_limits``, the voltages outside their band, which make it not ``secure``.
     """
 
     flow: str
@@ -87,6 +89,7 @@ class CheckedSummary(Summary):
     failed_outages: tuple[Element, ...]
     unsupplied_load_mw: float
     causes: dict[str, str] = field(default_factory=dict)
+    voltages: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
     def verdict_lines(self) -> Lines:
         """What pandapower says, for the end of ``lines``."""
@@ -94,19 +97,30 @@ class CheckedSummary(Summary):
         if self.secure:
             scope = " in the intact grid only," if "splitting" in self.reservations and not self.n_outages else ""
             finding, check = f"secure{scope}", f", confirmed by {function}" if self.confirmed else f" by {function}"
-        elif len(self.overloads):
-            finding, check = f"NOT secure: {function} shows {counted(len(self.overloads), 'overload')}", ""
+        elif len(self.overloads) or len(self.voltages):
+            shown = [counted(len(self.overloads), "overload")] * bool(len(self.overloads))
+            if len(self.voltages):
+                shown.append(f"{counted(self.voltages.bus.nunique(), 'bus', 'buses')} outside the voltage band")
+            finding, check = f"NOT secure: {function} shows {' and '.join(shown)}", ""
         else:
             finding, check = "NOT shown to be secure", ""
         lines = self.worded(finding, check + ("" if self.confirmed else "; its flows differ from the prediction"))
+        if len(self.voltages):
+            lines.insert(1, ("voltages", describe_voltages(self.voltages)))
         if len(self.overloads):
             lines.insert(1, ("overloaded", describe_overloads(self.overloads)))
         if self.n_outages or self.splitting_outages:
-            text = f"{self.n_outages:,} screened in DC, {len(self.confirmed_outages):,} replayed with {function}"
+            how = "solved in AC" if self.flow == "ac" else "screened in DC"
+            text = f"{self.n_outages:,} {how}, {len(self.confirmed_outages):,} replayed with {function}"
             if self.splitting_outages:
                 text += f"; {len(self.splitting_outages):,} split the grid (net.res_outage)"
             lines.append(("outages", text))
-        return lines
+        return lines + not_checked(self.flow)
+
+
+def not_checked(flow: str) -> Lines:
+    """The line that says what no DC verdict covers."""
+    return [("not checked", "voltages, reactive power and losses, as the flow is DC")] * (flow == "dc")
 
 
 def verdict_text(finding: str, kinds: Collection[str]) -> str:

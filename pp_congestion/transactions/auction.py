@@ -18,9 +18,9 @@ from pp_congestion.redispatch.bids import REMEDY_TYPES, bid_table
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.offers import PRICE_INPUTS, unit_offers
 from pp_congestion.redispatch.settlement import Terms, settle
+from pp_congestion.study.causes import OFFERS
 from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study, check_overload_price
-from pp_congestion.study.diagnosis import OFFERS
 from pp_congestion.study.overloads import SOFT_LIMITS_ADVICE, dc_overloads, overload_table, pair_columns
 from pp_congestion.study.summary import CheckedSummary, Lines, amount, counted
 from pp_congestion.transactions.attribution import cause_table, check_as_scheduled, check_rows

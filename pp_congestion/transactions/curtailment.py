@@ -11,9 +11,9 @@ from pp_congestion.arrays import Floats
 from pp_congestion.errors import CongestionError, check_choice, check_flag, shorten
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.setpoints import unit_set_points
+from pp_congestion.study.causes import CUTS
 from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study, check_overload_price
-from pp_congestion.study.diagnosis import CUTS
 from pp_congestion.study.summary import CheckedSummary, Lines, amount, counted
 from pp_congestion.transactions.attribution import check_as_scheduled
 from pp_congestion.transactions.book import Book

@@ -14,7 +14,7 @@ from pp_congestion.optimize.engine import ROWS_PER_ROUND, Engine, Infeasible
 from pp_congestion.optimize.limits import FLOWS, FlowLimits, Sides
 from pp_congestion.optimize.problem import NEGLIGIBLE, Problem
 from pp_congestion.progress import progress_bar
-from pp_congestion.study.diagnosis import CUTS
+from pp_congestion.study.causes import CUTS
 from pp_congestion.study.leeway import Leeway
 from pp_congestion.transactions.book import Book
 from pp_congestion.transactions.inputs import TABLE, describe

@@ -1,17 +1,14 @@
 """Limits on other quantities than flows, and actions that belong to one state or one step."""
 
 import numpy as np
-import pandapower as pp
 import pytest
 
 from pp_congestion.grid.setpoints import unit_set_points
-from pp_congestion.optimize.ac_limits import Voltages
 from pp_congestion.optimize.actions import Actions, add_balance
 from pp_congestion.optimize.band import BandLimits, StateFlows
 from pp_congestion.optimize.engine import Engine
 from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.optimize.problem import Problem
-from pp_congestion.sensitivity.ac import AcJacobian
 from pp_congestion.study.context import Study
 from tests.helpers import solved, two_buses
 
@@ -50,23 +47,3 @@ def test_steps_have_their_own_actions_and_can_be_coupled():
     limits[0].flow_mw = np.array([50.0])
     problem.add_rows(np.array([first, second]), [[-1.0, 1.0]], -15, 15)
     assert Engine(problem, limits).solve().x[[first, second]] == pytest.approx([25, 40])
-
-
-@pytest.mark.parametrize("overload_price", [None, 1e6])
-def test_a_voltage_is_a_limit_and_reactive_power_an_action(overload_price):
-    net = two_buses(limit_mw=500.0)
-    net.gen = net.gen.iloc[:0]
-    pp.create_sgen(net, 1, 0.0)
-    study, problem = Study(net), Problem()
-    flow, actions = study.check(flow="ac").intact, Actions(study.grid)
-    mvar = problem.add_variables(0.0, 50.0, 1.0)
-    actions.move_q(mvar, study.grid.units.find("sgen", 0))
-    effect = actions.finish(problem)
-    voltages = Voltages(flow, AcJacobian(flow), effect, np.zeros(problem.n_variables))
-    lowest = flow.bus_vm_pu[1] + 0.002
-    limits = [FlowLimits(study.screen, effect), BandLimits(voltages, np.full(2, lowest), np.full(2, 1.1), kind="vm")]
-    solution = Engine(problem, limits, overload_price=overload_price).solve()
-
-    net.sgen["q_mvar"] = solution.x[mvar]
-    assert solved(net, "ac").res_bus.vm_pu[1] == pytest.approx(lowest, abs=1e-5)
-    assert solution.binding[1].shadow_price == pytest.approx([110**2 / 4], rel=0.02)  # dV = X dQ / V, with 4 ohm

@@ -259,24 +259,22 @@ def test_profiles_that_change_the_grid():
     assert net.res_series_allocation.cost.sum() == pytest.approx(summary.total_cost)
 
 
-def test_ac_on_congested_steps_and_a_step_that_diverges():
+def test_ac_on_every_step_and_a_step_that_diverges():
     net = trap_net("plain")
     profiles = varied(net, [0.3, 1.0, 1.0]) | {("load", "q_mvar"): frame(net, "load", "q_mvar", [0.3, 2.0, 500.0])}
     summary, _ = assert_like_single_runs(net, profiles, steps=[0, 1], flow="ac")
-    assert net.res_series_step.flow.tolist() == ["dc", "ac", "ac"]
+    assert net.res_series_step.flow.tolist() == ["ac"] * 3
     assert net.res_series_step.status.tolist() == ["uncongested", "redispatched", "not converged"]
     assert not summary.secure
 
 
-def test_ac_sample_finds_an_overload_that_dc_misses():
+def test_ac_finds_an_overload_that_dc_misses():
     net = wind_farm()
     net.line["max_p_mw"], net.line["max_i_ka"] = np.nan, 0.25
     pc.create_curtailment_bids(net, price=60.0, balancing_price=40.0)
     profiles = {("sgen", "p_mw"): pd.DataFrame({0: [30.0]}), ("sgen", "q_mvar"): pd.DataFrame({0: [42.0]})}
-    with pytest.warns(pc.CongestionWarning, match="raise ac_margin_percent"):
-        summary = pc.run_redispatch_series(net, profiles, flow="ac")
-    assert (summary.secure, summary.confirmed) == (False, False)
-    assert pc.run_redispatch_series(net, profiles, flow="ac", ac_margin_percent=100).total_cost > 0
+    summary = pc.run_redispatch_series(net, profiles, flow="ac", ac_margin_percent=0)
+    assert summary.secure and summary.confirmed and summary.total_cost > 0
 
 
 def test_an_infeasible_step_is_recorded_and_the_run_goes_on():

@@ -98,7 +98,7 @@ def test_a_series_says_which_steps_lose_load(block_size):
     assert net.res_series_step.unsupplied_mw.tolist() == [0, 20, 30] and summary.unsupplied_mwh == 25
     assert net.res_series_step.reservations.tolist() == [None, "unsupplied", "unsupplied"]
     assert summary.reservations["unsupplied"].startswith("In 2 steps (5, 6), most in step 6: 30.00 MW of load")
-    assert verdict(summary) == "secure with reservations (unsupplied) in every step"
+    assert verdict(summary) == "secure in every step; with reservations (unsupplied)"
 
 
 def test_the_profile_of_a_load_that_is_never_supplied_counts():

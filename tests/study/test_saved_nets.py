@@ -23,6 +23,8 @@ def with_every_table():
     net.gen["max_p_mw"], net.line["max_loading_percent_nminus1"] = 120.0, 400.0
     pp.create_load(net, pp.create_bus(net, 110.0), 1.0)
     pc.create_bids(net, ["ext_grid", "gen", "gen", "gen", "trafo"], [0, 0, 1, 2, 0], "both", [5, 30, 20, 25, 900.0])
+    pc.create_bid(net, "load", 0, "both", 2.0, p_mw=2.0, quantity="q_mvar")
+    net.bus["min_vm_pu"] = 0.995
     pc.create_transactions(net, [60, 30], [0, 4], [1, 3], compensation_price=[3, 4], willingness_to_pay=[2, 1])
     pc.create_demand_response(net, 0, 8.0, 10.0, [0.25, 0.75])
     pc.create_cfd(net, 1, 10.0, 20.0)
@@ -30,7 +32,7 @@ def with_every_table():
     pc.create_ftr_bid(net, 0, 2, 500.0, 3.0)
     pc.create_flowgate_right(net, "line", 0, 2.0)
 
-    pc.find_congestion(net, outages="all")
+    pc.find_congestion(net, outages="all", flow="ac")
     pc.find_zones(net, max_zones=3)
     pc.score_zones(net)
     pc.compare_markets(net)
@@ -46,8 +48,11 @@ def with_every_table():
     pc.sweep_demand_response(net, [5, 10], shed_price=500)
     pc.run_stochastic_redispatch(net, shed_price=500)
     pc.evaluate_demand_response(net)
-    pc.run_redispatch_series(net, {("load", "p_mw"): pd.DataFrame({0: [80.0, 30.0]})})
-    pc.run_redispatch(net, flow="ac", outages=[("line", 5), [("line", 2), ("gen", 2)]])
+    pc.check_net(net)
+    pc.run_redispatch_series(net, {("load", "p_mw"): pd.DataFrame({0: [80.0, 30.0]})}, flow="ac")
+    pc.run_redispatch(
+        net, flow="ac", voltage_limits=True, voltage_price=1e4, outages=[("line", 5), [("line", 2), ("gen", 2)]]
+    )
     pc.allocate_cost(net)
     pc.compare_slacks(net)
     return net

@@ -208,10 +208,11 @@ def test_the_verdict_says_if_no_outage_can_be_screened(study):
     assert "No outage was screened" in summary.reservations["splitting"]
 
 
-def test_outages_that_runpp_has_not_solved_are_unverified():
+def test_outages_that_runpp_has_not_replayed_are_solved_in_ac_all_the_same():
     net, elements = mixed_net(1, "ac")
     summary = pc.find_congestion(net, flow="ac", outages=pc.Outages(elements, **rules(1)), max_ac_outages=2)
-    assert_reservations(summary, {"unverified"})
+    assert_reservations(summary, set())
+    assert len(summary.confirmed_outages) == 2 < summary.n_outages
 
 
 @pytest.mark.parametrize("pickup", ["slack", "capacity"])

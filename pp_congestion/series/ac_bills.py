@@ -1,0 +1,95 @@
+"""Allocate the cost of AC steps, as ``allocate_cost`` does."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pp_congestion.allocation.shares import INFLATION_LIMIT, Allocator
+from pp_congestion.arrays import Bools, Floats, Ints, matrix, sum_by
+from pp_congestion.errors import InputError
+from pp_congestion.optimize.engine import Binding
+from pp_congestion.optimize.limits import Sides
+from pp_congestion.redispatch.ac_rows import Wanted
+from pp_congestion.redispatch.options import MW_PER_PU
+from pp_congestion.sensitivity.ac_scan import AcScan
+from pp_congestion.sensitivity.screen import tolerance_mw
+
+
+def ac_shares(
+    allocator: Allocator,
+    before: AcScan,
+    points: Ints,
+    binding: Sequence[tuple[Binding, Binding]],
+    flow_mw: Floats,
+    injection_mw: Floats,
+) -> tuple[Floats, Bools]:
+    """Each payer's share at some points of the scan, and at which a near-zero denominator inflates the shares.
+
+    Each point has its binding flows and voltages, and a row of DC flows and injections.
+    """
+    count = len(points)
+    row, causes, weight, is_voltage = _causes(before, points, binding, allocator.study.flow.voltage_limits)
+    share, inflated = np.zeros((count, len(allocator.payers))), np.zeros(count, bool)
+    try:
+        flows, voltages = np.flatnonzero(~is_voltage), np.flatnonzero(is_voltage)
+        by_flow = allocator.shares(causes[flows], flow_mw[row[flows]], injection_mw[row[flows]])
+        by_voltage = allocator.voltage_shares(
+            causes[voltages], before, points[row[voltages]], injection_mw[row[voltages]]
+        )
+    except InputError as error:
+        for k in range(count if count > 1 else 0):
+            one = slice(k, k + 1)
+            share[one], inflated[one] = ac_shares(
+                allocator, before, points[one], binding[one], flow_mw[one], injection_mw[one]
+            )
+        allocator.study.note(f"The cost of some steps is not allocated, as {error}.", warning=True)
+        return share, inflated
+    for own, shares in ((flows, by_flow), (voltages, by_voltage)):
+        share += matrix(weight[own], row[own], np.arange(len(own)), (count, len(own))) @ shares.share
+        inflated[row[own[shares.inflation > INFLATION_LIMIT]]] = True
+    return share, inflated
+
+
+def _causes(
+    before: AcScan, points: Ints, binding: Sequence[tuple[Binding, Binding]], with_voltages: bool
+) -> tuple[Ints, Sides, Floats, Bools]:
+    """The limits that share each point's cost: by price times violation or, failing that, by violation alone."""
+    listed = [each for pair in binding for each in pair]
+    found, part = Binding.join(listed), np.repeat(np.arange(len(listed)), list(map(len, listed)))
+    row, is_voltage = part // 2, part % 2 == 1
+    causes = Sides(found.branch, found.outage, np.sign(found.side))
+    weight = found.shadow_price * np.maximum(_excess(before, points[row], causes, is_voltage), 0.0)
+    if len(unpriced := np.flatnonzero(sum_by(row, weight, len(points)) == 0)):
+        more_rows, more, more_is_voltage = _broken(before, points, unpriced, with_voltages)
+        size = _excess(before, points[more_rows], more, more_is_voltage) * np.where(more_is_voltage, MW_PER_PU, 1.0)
+        row, causes = np.r_[row, more_rows], Sides.join([causes, more])
+        weight, is_voltage = np.r_[weight, np.maximum(size, 0.0)], np.r_[is_voltage, more_is_voltage]
+    kept = weight > 0
+    return row[kept], causes[kept], weight[kept] / sum_by(row, weight, len(points))[row[kept]], is_voltage[kept]
+
+
+def _broken(before: AcScan, points: Ints, rows: Ints, with_voltages: bool) -> tuple[Ints, Sides, Bools]:
+    own, limit_mva = points[rows], before.solver.model.ratings.limit_mva[: before.overload_mw.shape[1]]
+    worst = before.overload.outage[own] if len(before.outages) else before.overload.outage
+    over = Wanted.where(before.overload_mw[own] > tolerance_mw(limit_mva), worst)
+    side = np.ones(len(over), np.int64)
+    for flows, these, state in before.revisit(own[over.point], over.outage):
+        side[these] = np.where(flows.p_mw[state, over.item[these]] < 0, -1, 1)
+    voltages = [before.voltages(point) for point in own.tolist()] if with_voltages else []
+    causes = Sides.join([Sides(over.item, over.outage, side), *(Sides(v.branch, v.outage, v.side) for v in voltages)])
+    row = np.r_[rows[over.point], np.repeat(rows[: len(voltages)], list(map(len, voltages))).astype(np.int64)]
+    return row, causes, np.arange(len(row)) >= len(over)
+
+
+def _excess(before: AcScan, point: Ints, causes: Sides, is_voltage: Bools) -> Floats:
+    """By how many MW or p.u. the schedule passes each limit."""
+    excess = np.zeros(len(point))
+    for flows, rows, state in before.revisit(point, causes.outage):
+        on = is_voltage[rows]
+        own, cell = causes[rows[~on]], (state[~on], causes.branch[rows[~on]])
+        limit_mw = np.broadcast_to(flows.limit_mw, flows.size_mw.shape)[cell]
+        excess[rows[~on]] = own.side * np.copysign(flows.size_mw[cell], flows.p_mw[cell]) - limit_mw
+        own = causes[rows[on]]
+        limit_pu = before.band_pu[(own.outage >= 0).astype(int), (own.side < 0).astype(int), own.branch]
+        excess[rows[on]] = own.side * (flows.bus_vm_pu[state[on], own.branch] - limit_pu)
+    return np.nan_to_num(excess)

@@ -7,15 +7,17 @@ import argparse
 import sys
 
 from benchmarks import contest
+from benchmarks.ac import ac_outages, ac_secure, ac_year
 from benchmarks.ac_cost import ac_cost
 from benchmarks.growth import growth, imports
-from benchmarks.jobs import CONTESTS
+from benchmarks.jobs import CONTESTS as DC_CONTESTS
 from benchmarks.measure import hardware, timed, versions
 
+CONTESTS = DC_CONTESTS | {job.__name__: job for job in (ac_year, ac_outages, ac_secure)}
 TABLES = {table.__name__: table for table in (growth, imports, ac_cost)}
 JOBS = (*CONTESTS, *TABLES)
 PACKAGES = ("pp_congestion", "pandapower", "numpy", "scipy", "pandas", "numba", "highspy", "piqp")
-PEERS = ("pypsa", "linopy", "lightsim2grid", "pypowsybl")
+PEERS = ("pypsa", "linopy", "lightsim2grid", "pypowsybl", "power-grid-model")
 METHOD = f"""\
 Each contestant runs in a new process. Our time is the whole call, from the net to the result tables, with its
 checks; a peer's time leaves out converting the net. The first call includes late imports and loading compiled

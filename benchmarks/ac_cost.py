@@ -1,7 +1,7 @@
 """The cost of our AC redispatch beside that of ``runopp``, for the same bids and the same current limits.
 
 Like ``runpp``, both leave reactive power unlimited. With the voltage set points held, they solve the same problem.
-With them free inside the buses' bands, ``runopp`` has a remedy that a redispatch does not use.
+With them free inside the buses' bands, ours are bids for ``vm_pu`` at a price of 0, under ``voltage_limits``.
 """
 
 import copy
@@ -23,7 +23,8 @@ AGREEMENT = 0.005
 """Our binding branches may end 0.02 percentage points below their limit, which costs a little."""
 OPF_OVERLOAD_PERCENT = 0.01
 HELD, FREE = "`runopp`, voltages held", "`runopp`, voltages free"
-HEADER = ("case", "ours", HELD, FREE, "answers")
+OURS_FREE = "ours, voltages free"
+HEADER = ("case", "ours", HELD, OURS_FREE, FREE, "answers")
 
 
 def ac_cost() -> int:
@@ -44,13 +45,17 @@ def _row(name: str, net: pandapowerNet) -> dict[str, str]:
         row[HELD] = f"{held:,.2f} ({held / ours - 1:+.2%})"
         if not abs(held / ours - 1) <= AGREEMENT:
             raise Disagreement("the costs differ with the voltages held")
+        ours = _our_cost(net, offers, free=True)
+        row[OURS_FREE] = f"{ours:,.2f}"
         with suppress(pp.OPFNotConverged):
             row[FREE] = "does not converge"
             free = _opf_cost(net, offers, hold_voltages=False)
             row[FREE] = f"{free:,.2f} ({free / ours - 1:+.2%})"
+            if ours > 1.01 * free:
+                raise Disagreement("ours is more than 1 % dearer with the voltages free")
     except (pc.CongestionError, pp.OPFNotConverged, Disagreement) as error:
         return row | {"answers": f"{FAILED}: {describe(error)}"}
-    return row | {"answers": "agree with the voltages held; `runpp` confirms each dispatch"}
+    return row | {"answers": "agree; `runpp` confirms each dispatch"}
 
 
 def _output_mw(net: pandapowerNet) -> pd.Series:
@@ -68,12 +73,22 @@ def _offers(net: pandapowerNet) -> pd.DataFrame:
     return offers.assign(up=price, down=price)
 
 
-def _our_cost(net: pandapowerNet, offers: pd.DataFrame) -> float:
+def _our_cost(net: pandapowerNet, offers: pd.DataFrame, *, free: bool = False) -> float:
     net = copy.deepcopy(net)
     net.pop("redispatch_bid", None)
     for direction in ("up", "down"):
         pc.create_bids(net, *(offers.index.get_level_values(i) for i in (0, 1)), direction, offers[direction])
-    return answers.cost(net, pc.run_redispatch(net, flow="ac", progress=False))
+    if free:
+        _widen_band(net)
+        for et in UNITS:
+            pc.create_bids(net, et, net[et].index, "both", 0.0, quantity="vm_pu")
+    return answers.cost(net, pc.run_redispatch(net, flow="ac", voltage_limits=free, progress=False))
+
+
+def _widen_band(net: pandapowerNet) -> None:
+    """So far that it holds the schedule's voltages."""
+    vm_pu = net.res_bus.vm_pu
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = net.bus.min_vm_pu.clip(upper=vm_pu), net.bus.max_vm_pu.clip(vm_pu)
 
 
 def _opf_cost(net: pandapowerNet, offers: pd.DataFrame, *, hold_voltages: bool) -> float:
@@ -90,7 +105,7 @@ def _opf_cost(net: pandapowerNet, offers: pd.DataFrame, *, hold_voltages: bool) 
         held = net.bus.index.isin(np.r_[net.ext_grid.bus, net.gen.bus])
         net.bus["min_vm_pu"], net.bus["max_vm_pu"] = vm_pu.where(held, 0.5), vm_pu.where(held, 1.5)
     else:
-        net.bus["min_vm_pu"], net.bus["max_vm_pu"] = net.bus.min_vm_pu.clip(upper=vm_pu), net.bus.max_vm_pu.clip(vm_pu)
+        _widen_band(net)
     for et in UNITS:
         net[et]["controllable"], net[et]["min_q_mvar"], net[et]["max_q_mvar"] = True, -1e4, 1e4
     pp.runopp(net, init="pf")

@@ -46,7 +46,7 @@ def changed_by_json(net: pandapowerNet) -> pd.DataFrame:
 def lost_limits(net: pandapowerNet, tables: Iterable[str]) -> Iterator[tuple[str, str, Bools]]:
     """The table, column and rows of the infinite limits for which NaN would mean something else."""
     for table in tables:
-        if not len(net.get(table, ())):
+        if table not in TABLES or not len(net.get(table, ())):
             continue
         present = set(net[table].columns.tolist())
         for name, column in TABLES[table].items():

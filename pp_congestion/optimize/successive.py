@@ -10,7 +10,8 @@ A point has *converged* when all of these hold:
 1. every limit that the linear problem keeps holds in the true flows;
 2. every binding limit is within its band of the value that was aimed at;
 3. the slacks give what the variables say;
-4. the linear problem promises less than ``COST_TOLERANCE`` of the objective, beyond what the bands are worth.
+4. the linear problem promises less than ``COST_TOLERANCE`` of the objective. Unless the region holds the step
+   back, it may also promise what the bands are worth.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -268,10 +269,11 @@ class Successive:
             worth += _total(np.where(kept & (price > 0), self._weights[kind][live] * band, 0.0))
         balanced = _total((np.abs(trial.error) > trial.error_band) & ~missed) == 0
         converged = holds & (loose <= 1e-2 * COST_TOLERANCE * scale) & balanced
-        converged &= promise <= COST_TOLERANCE * scale + worth
+        held_back = self.region.holds_back(live, step.x - self.x[live])
+        converged &= promise <= COST_TOLERANCE * scale + worth * ~held_back
 
         # Limits that the linear problem cannot meet either are infeasible, unless the region is to blame.
-        unmet, held_back = self._unmet(trial, step), self.region.holds_back(live, step.x - self.x[live])
+        unmet = self._unmet(trial, step)
         stuck = unmet & self._broken(trial) & (promise <= np.where(held_back, COST_TOLERANCE, STUCK_TOLERANCE) * scale)
         stuck &= holds | (iteration >= PATIENCE)
         again = (stuck | (converged & missed.any(axis=1))) & held_back & ~self._reopened[live]

@@ -13,7 +13,7 @@ from pp_congestion.arrays import Bools, Complexes, Floats
 from pp_congestion.errors import ConvergenceError
 from pp_congestion.grid.ac_options import check_ac_options
 from pp_congestion.grid.checks import check_ac_data
-from pp_congestion.grid.columns import numbers
+from pp_congestion.grid.columns import numbers, refuse
 from pp_congestion.grid.controllers import active_controllers, give_own_controllers
 from pp_congestion.grid.model import Grid, Ratings
 from pp_congestion.grid.ratings import read_ratings
@@ -132,6 +132,13 @@ def voltage_band(net: pandapowerNet, after_outage: bool = False) -> tuple[Floats
         return low, high
     lower, higher = numbers(net, "bus", "min_vm_nminus1_pu"), numbers(net, "bus", "max_vm_nminus1_pu")
     return np.where(np.isnan(lower), low, lower), np.where(np.isnan(higher), high, higher)
+
+
+def check_band(net: pandapowerNet, live: Bools) -> None:
+    """Refuse a band that no voltage can keep, at one of the ``live`` buses."""
+    for after, column in ((False, "min_vm_pu"), (True, "min_vm_nminus1_pu")):
+        low, high = voltage_band(net, after)
+        refuse(net, "bus", (low > high) & live, column, f"is above {column.replace('min_', 'max_')}")
 
 
 def outside_band(flow: PowerFlow) -> Bools:

@@ -74,7 +74,7 @@ class Problem:
 
     def objective(self, x: Floats) -> float:
         """The cost of the first ``len(x)`` variables."""
-        return float((self.cost[: len(x)] + self.quadratic[: len(x)] * x) @ x)
+        return float(((self.cost[: len(x)] + self.quadratic[: len(x)] * x) * x).sum())
 
     def stacked(self, lower: Floats, upper: Floats, cost: Floats) -> "Problem":
         """Independent copies side by side, one for each row of the arguments, which replace its own."""

@@ -13,6 +13,7 @@ from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleEr
 from pp_congestion.grid.ac_options import ignored_options
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.outages import OutageOption, Outages, read_outages
+from pp_congestion.grid.powerflow import check_band
 from pp_congestion.grid.select import Element
 from pp_congestion.grid.setpoints import SetPoints
 from pp_congestion.grid.unwatched import Unwatched, find_unwatched
@@ -57,6 +58,8 @@ class Study:
     ) -> None:
         self.net, self.progress, self.flow = net, progress, flow or FlowOptions()
         self.grid = build_grid(net)
+        if self.flow.voltage_limits:
+            check_band(net, self.grid.bus_node >= 0)
         self.model = DcModel(self.grid)
         self.outages = read_outages(net, self.grid, outages, self.model.unit_injection_mw, ac=self.flow.is_ac)
         self.screen = Screen(self.model, self.outages, progress=progress)

@@ -8,6 +8,7 @@ from pp_congestion.errors import shorten
 from pp_congestion.grid.columns import numbers
 from pp_congestion.grid.model import Elements, Grid
 from pp_congestion.grid.placeholders import placeholder_fix, placeholder_ratings
+from pp_congestion.optimize.engine import Binding
 from pp_congestion.sensitivity.outages import mixed_rows
 from pp_congestion.sensitivity.screen import PairFlows, Screen
 from pp_congestion.study.causes import (
@@ -44,16 +45,17 @@ def explain(
     Args:
         reactive: the pairs that reactive power alone overloads.
     """
-    branches = screen.model.grid.branches[pairs.branch]
-    case = Case(screen, branches, pairs.outage, pairs.overload_mw, means)
+    branches, overload_mw = screen.model.grid.branches[pairs.branch], pairs.overload_mw
+    pairs = pairs if leeway is None else _deciding(pairs, leeway.binding)
+    case = Case(screen, branches, pairs.outage, overload_mw, means)
     if len(rows := np.flatnonzero((given := placeholder_ratings(net, branches)) != "")):
         fix = with_fix("Give the real rating, or lift the limit", placeholder_fix(net, branches, rows))
         values = shorten(dict.fromkeys(given[rows]), 3)
         case.found("placeholder", rows, f"The rating of {{}} is a placeholder ({values}). {fix}")
     if reactive is not None:
         case.found("reactive", np.flatnonzero(reactive & case.open), f"Reactive power alone overloads {{}}. {AC_BIDS}")
-    worst = largest_by(2 * pairs.branch + (pairs.outage >= 0), pairs.overload_mw)
-    order = np.lexsort((-pairs.overload_mw, ~np.isin(np.arange(len(pairs)), worst)))
+    worst = largest_by(2 * pairs.branch + (pairs.outage >= 0), overload_mw)
+    order = np.lexsort((-overload_mw, ~np.isin(np.arange(len(pairs)), worst)))
     if leeway is not None and len(rows := order[case.open[order]][:most]):
         if len(binding := leeway.binding[:MOST_EXPLAINED]):
             own = PairFlows(binding.branch, binding.outage, binding.side.astype(float), np.zeros(len(binding)))
@@ -62,6 +64,20 @@ def explain(
             case.blockers = Blockers(_flow_slopes(net, screen, own).unit, names)
         (case.cuts if means.cuts else case.moves)(rows, _flow_slopes(net, screen, pairs[rows]), leeway, overload_price)
     return case.diagnosis()
+
+
+def _deciding(pairs: PairFlows, binding: Binding) -> PairFlows:
+    """Only a branch's worst outage counts, so the one with the highest price stands for all of them."""
+    after = binding[binding.outage >= 0].dearest_first()
+    branch, first = np.unique(after.branch, return_index=True)
+    own = np.isin(pairs.branch, branch) & (pairs.outage >= 0)
+    deciding, outage, flow_mw = (
+        after[first[np.searchsorted(branch, pairs.branch[own])]],
+        pairs.outage.copy(),
+        pairs.flow_mw.copy(),
+    )
+    outage[own], flow_mw[own] = deciding.outage, np.copysign(flow_mw[own], deciding.side)
+    return PairFlows(pairs.branch, outage, flow_mw, pairs.limit_mw)
 
 
 def explain_imbalance(grid: Grid, leeway: Leeway) -> str:

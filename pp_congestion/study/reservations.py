@@ -182,7 +182,7 @@ def _splitting(screen: Screen, points: Points) -> Doubt | None:
         text = f"{counted(len(cutting), 'outage')} cut{'s' * (len(cutting) == 1)} off units"
         text += f": up to {' and '.join(most)}." if most else ", all at 0 MW."
         if not pocket.all():
-            text += f" Beyond that, {named(outages.labels, cutting[of_slack])} cuts off the slack itself."
+            text += f" Beyond that, {named(outages.labels, cutting[of_slack])} can cut off the slack itself."
         if not len(screen.screened):
             return f"{text} No outage was screened, so N-1 is not shown."
         screened = outages.screened[cutting].all()

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pp_congestion as pc
+from tests.helpers import case as stock_case
 from tests.helpers import two_buses
 from tests.traps import add_line, add_phase_shifter, trap_net
 
@@ -183,3 +184,58 @@ def test_curtailment_blames_the_pool():
         pc.curtail_transactions(net, "minimum_net")
     assert caught.value.overloads.cause.tolist() == ["at_limits"]
     assert list(pc.curtail_transactions(net, "minimum_net", overload_price=0.5).causes) == ["price"]
+
+
+def diagnosed(net, **options):
+    with pytest.raises(pc.InfeasibleError) as caught:
+        pc.run_redispatch(net, **options)
+    return caught.value
+
+
+def test_the_unit_with_the_effect_is_named_first_and_a_partner_beside_it():
+    net = stock_case("case39")
+    net.line.loc[29, "max_p_mw"] = 400.0  # gen 5 sits alone behind it
+    pc.create_bid(net, "ext_grid", 0, "down", 50.0)
+    error = diagnosed(net)
+    assert "such as gen 5 (down), gen 0 (up)" in error.causes["no_bid"] and "Shedding" not in str(error)
+    pc.create_bid(net, "gen", 0, "up", 50.0)
+    assert "such as gen 5 (down). " in diagnosed(net).causes["no_bid"]
+
+
+def test_shedding_is_advised_with_the_bid_that_it_needs():
+    net = bidding(("ext_grid", "up"))
+    net.gen["in_service"] = False
+    assert "pass shed_price, and let ext_grid 0 go down" in str(diagnosed(net))
+    pc.create_bid(net, "ext_grid", 0, "down", 0.0)
+    assert pc.run_redispatch(net, shed_price=100.0).shed_mw == pytest.approx(40)
+
+
+def test_a_conflict_names_the_limit_that_blocks():
+    error = diagnosed(stock_case("case39"), outages="all")
+    blocking = error.causes["conflict"].partition("state: ")[2]
+    assert "line 28 without line 26" in blocking
+
+
+@pytest.mark.parametrize("overload_price", [None, 1e4])
+def test_no_conflict_is_claimed_where_another_outage_sets_the_overload(overload_price):
+    """Without line 1, line 0 feeds the 60 MW of bus 1 alone, whatever the gen does."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, 110.0)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines_from_parameters(net, [0, 1, 0], [1, 2, 2], 10.0, 0.1, 0.4, 0.0, 0.25)
+    net.line["max_loading_percent"] = [100.0, 0.0, 0.0]
+    pp.create_loads(net, [1, 2], [60.0, 40.0])
+    pp.create_gen(net, 2, 30.0, min_p_mw=0.0, max_p_mw=100.0, controllable=True)
+    options = {"outages": "all", "overload_price": overload_price}
+    found = pc.run_redispatch(net, **options) if overload_price else diagnosed(net, **options)
+    assert list(found.causes) == ["no_effect"] and "line 0 without line 1" in found.causes["no_effect"]
+
+
+def test_a_generator_at_zero_is_not_told_to_go_lower():
+    net = two_buses(load_mw=0.0)
+    net.gen["in_service"] = False
+    pp.create_sgens(net, [1], 30.0, min_p_mw=0.0, max_p_mw=30.0)
+    pp.create_ward(net, 1, -70.0, 0.0, 0.0, 0.0)
+    pc.create_curtailment_bids(net, price=1.0, balancing_price=1.0)
+    text = diagnosed(net).causes["at_limits"]
+    assert "sgen 0 (down). They are at 0 MW" in text and "Widen" not in text

@@ -147,3 +147,32 @@ def test_strict_fails_on_a_reservation(tmp_path):
         net.line["max_loading_percent"] = percent
         pp.to_json(net, path := str(tmp_path / "grid.json"))
         assert (main(["study", path]), main(["study", path, "--strict"])) == (0, code)
+
+
+def test_gens_beyond_their_reactive_range_are_named_until_runpp_holds_them_to_it():
+    net = two_buses(limit_mw=500.0)
+    net.load["q_mvar"], net.gen["min_q_mvar"], net.gen["max_q_mvar"] = 30.0, -5.0, 5.0
+    text = pc.find_congestion(net, flow="ac").reservations["out_of_range"]
+    assert f"gen 0 at {solved(net, 'ac').res_gen.q_mvar[0]:,.2f} Mvar (limit 5)" in text and "enforce_q_lims" in text
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+    assert pc.find_congestion(net, flow="ac").reservations == {}
+
+
+def test_asymmetric_loads_are_left_out_in_dc_and_count_as_cut_off():
+    net = two_buses(limit_mw=500.0)
+    add_line(net, 1, bus := pp.create_bus(net, 110.0))
+    pp.create_asymmetric_load(net, bus, 1.0, 2.0, 3.0, scaling=2.0)
+    assert "asymmetric loads (12.00 MW)" in pc.find_congestion(net).reservations["unverified"]
+    in_ac = pc.find_congestion(net, flow="ac", outages=[("line", 1)]).reservations
+    assert list(in_ac) == ["splitting"] and "12.00 MW of load (line 1)" in in_ac["splitting"]
+
+
+def test_the_slacks_own_transformer_does_not_hide_a_pocket():
+    text = pc.find_congestion(case("case39"), outages="all").reservations["splitting"]
+    assert "680.00 MW of load (line 21)" in text and "trafo 1 can cut off the slack itself" in text
+
+
+def test_a_dc_verdict_says_what_it_has_not_checked():
+    net = two_buses(limit_mw=500.0)
+    assert "voltages" in dict(pc.find_congestion(net).lines())["not checked"]
+    assert "not checked" not in dict(pc.find_congestion(net, flow="ac").lines())

@@ -5,6 +5,9 @@ from pp_congestion.plotting.demand_response import plot_cost_distribution, plot_
 from pp_congestion.plotting.loading import plot_congestion, plot_redispatch
 from pp_congestion.plotting.markets import plot_prices, plot_zones
 from pp_congestion.plotting.series import plot_calendar, plot_congested_hours, plot_duration_curve
+from pp_congestion.plotting.voltage_band import plot_voltage_band
+from pp_congestion.plotting.voltage_map import plot_voltage_map
+from pp_congestion.plotting.voltage_profile import plot_voltage_profile
 
 __all__ = [
     "plot_bill_ranges",
@@ -18,5 +21,8 @@ __all__ = [
     "plot_prices",
     "plot_redispatch",
     "plot_response_history",
+    "plot_voltage_band",
+    "plot_voltage_map",
+    "plot_voltage_profile",
     "plot_zones",
 ]

@@ -17,6 +17,7 @@ from pp_congestion.grid.powerflow import run_flow
 from pp_congestion.grid.scratch import scratch_copy
 from pp_congestion.plotting import style
 from pp_congestion.plotting.canvas import Canvas
+from pp_congestion.plotting.voltages import BusVoltages, count_outside, read_voltages
 from pp_congestion.study.records import require
 from pp_congestion.study.summary import counted
 
@@ -32,6 +33,7 @@ def plot_congestion(net: pandapowerNet, *, ax: Axes | None = None) -> Axes:
     """Map the result of ``find_congestion``: each branch by its loading in percent of its limit.
 
     Branches that only an outage overloads are light blue. The worst overloads carry their ``loading_percent``.
+    With ``voltage_limits``, a square marks each bus outside its band.
 
     Example:
         >>> import pp_congestion as pc
@@ -42,10 +44,14 @@ def plot_congestion(net: pandapowerNet, *, ax: Axes | None = None) -> Axes:
     """
     record = require(net, "congestion", "find_congestion")
     grid = build_grid(net)
-    loading = run_flow(scratch_copy(net), grid, record.options["flow"]).loading_percent
+    flow = run_flow(
+        scratch_copy(net), grid, record.options["flow"], run_control=bool(record.options.get("run_control"))
+    )
     canvas = Canvas(net, grid.branches)
     ax = style.own_axes(ax, style.MAP_INCHES)
-    entries = _draw_loading(ax, canvas, grid.branches, loading, net.get("res_congestion"), "As scheduled")
+    entries = _draw_loading(ax, canvas, grid.branches, flow.loading_percent, net.get("res_congestion"), "As scheduled")
+    if record.options.get("voltage_limits"):
+        entries += _draw_voltages(ax, canvas, read_voltages(net, "congestion").after)
     style.legend_below(ax, entries, columns=3, drop_pt=4)
     return ax
 
@@ -64,7 +70,7 @@ def plot_redispatch(net: pandapowerNet, *, ax: Sequence[Axes] | None = None) -> 
         >>> after.get_title("left")
         'After redispatch: no branch overloaded'
     """
-    require(net, "redispatch", "run_redispatch")
+    record = require(net, "redispatch", "run_redispatch")
     branches = build_grid(net).branches
     canvas, table = Canvas(net, branches), net.res_redispatch_branch
     before, after = _pair(ax)
@@ -74,9 +80,12 @@ def plot_redispatch(net: pandapowerNet, *, ax: Sequence[Axes] | None = None) -> 
     left = net.get("res_redispatch_overload")
     entries = _draw_loading(before, canvas, branches, loading[0], broken, "Before")
     entries += _draw_loading(after, canvas, branches, loading[1], left, "After redispatch")
+    if record.options.get("voltage_limits"):
+        voltages = read_voltages(net, "redispatch")
+        entries += _draw_voltages(before, canvas, voltages.before) + _draw_voltages(after, canvas, voltages.after)
     distinct = {entry.get_label(): entry for entry in entries}.values()
     style.legend_below(before, distinct, columns=4 if len(distinct) == 4 else 3, drop_pt=4)
-    style.legend_below(after, _draw_moves(after, canvas, net), columns=3, drop_pt=4)
+    style.legend_below(after, _draw_moves(after, canvas, net, record.options.get("flow") == "ac"), columns=3, drop_pt=4)
     return before, after
 
 
@@ -137,7 +146,19 @@ def _draw_loading(
     return entries + links
 
 
-def _draw_moves(ax: Axes, canvas: Canvas, net: pandapowerNet) -> list[Line2D]:
+def _draw_voltages(ax: Axes, canvas: Canvas, voltages: BusVoltages) -> list[Line2D]:
+    ax.set_title(f"{ax.get_title('left')}\n{count_outside(voltages)}", loc="left")
+    points = canvas.points[voltages.ever_outside]
+    look: dict[str, Any] = {"markersize": max(9 * canvas.scale, 3), "markerfacecolor": "none", "zorder": 4.2}
+    label = "bus outside the band"
+    return ax.plot(points.real, points.imag, "s", color=style.RED, label=label, **look) if len(points) else []
+
+
+def _power(p_mw: float) -> str:
+    return f"{p_mw:,.1f} MW" if p_mw >= 1 else f"{1000 * p_mw:.3g} kW"
+
+
+def _draw_moves(ax: Axes, canvas: Canvas, net: pandapowerNet, ac: bool) -> list[Line2D]:
     moves = net.res_redispatch[net.res_redispatch.delta_p_mw.abs() > 1e-6]
     units, entries = moves[moves.et != "dcline"], []
     injected = units.delta_p_mw.where(~units.et.isin(["load", "storage"]), -units.delta_p_mw)
@@ -154,11 +175,11 @@ def _draw_moves(ax: Axes, canvas: Canvas, net: pandapowerNet) -> list[Line2D]:
         if len(mw):
             mw = mw.sort_values(ascending=False)
             points, size = canvas.at(mw.index), np.maximum(area * mw / most, 14)
-            look: dict[str, Any] = {"marker": marker, "color": color, "label": f"{label}: {mw.sum():,.1f} MW"}
+            look: dict[str, Any] = {"marker": marker, "color": color, "label": f"{label}: {_power(mw.sum())}"}
             ax.scatter(points.real, points.imag, size, edgecolors="white", linewidths=0.4, zorder=4.5, **look)
             entries.append(Line2D([], [], linestyle="", markersize=9, **look))
     if most:
-        look = {"markersize": area**0.5, "markerfacecolor": "none", "label": f"area of {most:,.1f} MW"}
+        look = {"markersize": area**0.5, "markerfacecolor": "none", "label": f"area of {_power(most)}"}
         entries.append(Line2D([], [], linestyle="", marker="^", color=style.GREY, **look))
 
     taps = net.get("res_redispatch_tap", pd.DataFrame(columns=["tap_pos", "tap_pos_before"]))
@@ -166,6 +187,19 @@ def _draw_moves(ax: Axes, canvas: Canvas, net: pandapowerNet) -> list[Line2D]:
     shifters = canvas.middles(canvas.rows(taps[taps.tap_pos != taps.tap_pos_before]))
     points = np.r_[shifters, (canvas.at(links.from_bus) + canvas.at(links.to_bus)) / 2]
     if len(points):
-        look = {"marker": "D", "color": style.GREEN, "label": "phase shifter or dcline moved"}
+        look = {"marker": "D", "color": style.GREEN, "label": f"{'tap' if ac else 'phase shifter'} or dcline moved"}
         entries += ax.plot(points.real, points.imag, linestyle="", markersize=8, zorder=5, **look)
+    return entries + _draw_set_points(ax, canvas, net)
+
+
+def _draw_set_points(ax: Axes, canvas: Canvas, net: pandapowerNet) -> list[Line2D]:
+    table, entries = net.get("res_redispatch_setpoint"), list[Line2D]()
+    if table is None:
+        return entries
+    for quantity, label, marker in (("q_mvar", "reactive power moved", "o"), ("vm_pu", "voltage set point moved", "P")):
+        moved = table[(table.quantity == quantity) & ((table.value - table.value_before).abs() > 1e-6)]
+        if len(moved):
+            points = canvas.at([net[et].bus.at[index] for et, index in zip(moved.et, moved.element, strict=True)])
+            look: dict[str, Any] = {"color": style.GREEN, "markeredgecolor": "white", "markeredgewidth": 0.5}
+            entries += ax.plot(points.real, points.imag, marker, markersize=8, zorder=5, label=label, **look)
     return entries

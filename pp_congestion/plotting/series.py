@@ -19,6 +19,7 @@ from pp_congestion.errors import InputError, check_choice
 from pp_congestion.grid.build import build_grid
 from pp_congestion.plotting import style
 from pp_congestion.plotting.canvas import Canvas
+from pp_congestion.plotting.voltages import require_voltages
 from pp_congestion.study.records import require
 from pp_congestion.study.summary import amount, counted
 
@@ -33,7 +34,10 @@ _COLUMNS = {
     "shed_mw": "load shed (MW)",
     "worst_loading_before_percent": "highest loading before redispatch (%)",
     "worst_loading_percent": "highest loading after redispatch (%)",
+    "voltage_violations_before": "buses outside the band before redispatch",
+    "voltage_violations": "buses outside the band after redispatch",
 }
+_OF_MOVES = ("cost", "up_mw", "down_mw", "curtailed_mw", "shed_mw")
 _QUIET = "#ececec"
 
 
@@ -43,7 +47,8 @@ def plot_duration_curve(net: pandapowerNet, column: str = "overload_before_mw", 
     The curve ends shortly after the last step that is not 0. Steps without a value are counted in the legend.
 
     Args:
-        column: of ``net.res_series_step``: ``"cost"`` per hour, or one that ends in ``_mw`` or ``_percent``.
+        column: of ``net.res_series_step``: ``"cost"`` per hour, one that ends in ``_mw`` or ``_percent``, or in
+            AC ``"voltage_violations_before"`` or ``"voltage_violations"``.
 
     Example:
         >>> import pandas as pd
@@ -54,11 +59,11 @@ def plot_duration_curve(net: pandapowerNet, column: str = "overload_before_mw", 
         >>> pc.plotting.plot_duration_curve(net).get_title("left")
         'Congested for 1 of 2 hours'
     """
-    steps, step_hours = _steps(net, column)
+    steps, step_hours, name = _steps(net, column)
     values = np.sort(steps[column].dropna().to_numpy(float))[::-1]
     hours = np.arange(len(values) + 1) * step_hours
     unknown = (len(steps) - len(values)) * step_hours
-    label = f"{_COLUMNS[column]}: at most {amount(values.max(initial=0))}"
+    label = f"{name}: at most {amount(values.max(initial=0))}"
     label += f"; unknown for {unknown:,g} h that failed" if unknown else ""
     ax, heights = style.own_axes(ax), np.append(values, values[-1] if len(values) else 0.0)
     ax.fill_between(hours, heights, step="post", color=style.BLUE, alpha=0.2, linewidth=0)
@@ -69,7 +74,7 @@ def plot_duration_curve(net: pandapowerNet, column: str = "overload_before_mw", 
     ax.set_ylim(bottom=0 if values.min(initial=0) >= 0 else None)
     ax.xaxis.set_major_formatter(style.thousands())
     style.legend_below(ax)
-    return style.finish_chart(ax, _title(steps, step_hours), "duration (h)", _COLUMNS[column])
+    return style.finish_chart(ax, _title(steps, step_hours), "duration (h)", name)
 
 
 def plot_calendar(
@@ -93,8 +98,8 @@ def plot_calendar(
         >>> pc.plotting.plot_calendar(net, "cost", start="2030-01-01").get_ylabel()
         'time of day (h)'
     """
-    steps, step_hours = _steps(net, column)
-    days, dated = _days(steps, step_hours, start)
+    steps, step_hours, name = _steps(net, column)
+    days, dated = step_days(steps, step_hours, start)
     slots = int(np.clip(round(24 / step_hours), 1, 288))
     day, slot = np.divmod(np.floor(days * slots + 1e-4).astype(np.int64), slots)
     if np.ptp(day) >= MAX_CALENDAR_DAYS:
@@ -116,7 +121,7 @@ def plot_calendar(
     active = values[np.abs(values) > 1e-9]
     if len(active):
         norm, extend = style.colour_range(active)
-        style.colour_bar(ax, draw(np.where(zero, np.nan, cells), _scale(), norm), _COLUMNS[column], extend)
+        style.colour_bar(ax, draw(np.where(zero, np.nan, cells), _scale(), norm), name, extend)
     failed = steps.reason.notna().to_numpy() if "reason" in steps else np.zeros(len(steps), bool)
     if failed.any():
         x, y = day[failed] + 0.5, (slot[failed] + 0.5) * 24 / slots
@@ -142,7 +147,7 @@ def plot_congested_hours(net: pandapowerNet, *, ax: Axes | None = None) -> Axes:
         >>> pc.plotting.plot_congested_hours(net).get_title("left")
         '1 branch congested in 2 hours'
     """
-    steps, step_hours = _steps(net, "cost")
+    steps, step_hours, _ = _steps(net, "overload_before_mw")
     branches = build_grid(net).branches
     canvas, table = Canvas(net, branches), net.res_series_branch
     congested = table[(table.congested_hours > 0) & (canvas.rows(table) >= 0)]
@@ -165,14 +170,26 @@ def plot_congested_hours(net: pandapowerNet, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _steps(net: pandapowerNet, column: str) -> tuple[pd.DataFrame, float]:
+def _steps(net: pandapowerNet, column: str) -> tuple[pd.DataFrame, float, str]:
+    """The steps, their length in hours, and what the column is called."""
     check_choice("column", column, _COLUMNS)
-    step_hours = require(net, "series", "run_redispatch_series").options["step_hours"]
-    return net.res_series_step, float(step_hours)
+    options, name = require(net, "series", "run_redispatch_series").options, _COLUMNS[column]
+    if column.startswith("voltage"):
+        require_voltages(net, "series")
+    if options.get("find_only"):
+        if column in _OF_MOVES:
+            raise InputError(f"the series ran with find_only=True and moved nothing, so it has no {column} to plot")
+        name = name.replace(" before redispatch", "").replace(" after redispatch", "")
+    return net.res_series_step, float(options["step_hours"]), name
 
 
 def _title(steps: pd.DataFrame, step_hours: float) -> str:
-    return f"Congested for {(steps.overload_before_mw > 0).sum() * step_hours:,g} of {len(steps) * step_hours:,g} hours"
+    counts = steps.reindex(columns=["overload_before_mw", "voltage_violations_before"]).astype(float)
+    overloaded, outside = (counts > 0).sum() * step_hours
+    of_all = f"of {len(steps) * step_hours:,g} hours"
+    if outside:
+        return f"Overloaded for {overloaded:,g} and outside the voltage band for {outside:,g} {of_all}"
+    return f"Congested for {overloaded:,g} {of_all}"
 
 
 def _scale() -> ListedColormap:
@@ -180,7 +197,7 @@ def _scale() -> ListedColormap:
     return ListedColormap(colormaps["viridis"](np.linspace(0.85, 0, 256)))
 
 
-def _days(steps: pd.DataFrame, step_hours: float, start: str | date | None) -> tuple[Floats, bool]:
+def step_days(steps: pd.DataFrame, step_hours: float, start: str | date | None) -> tuple[Floats, bool]:
     """The start of each step in days, and whether these are matplotlib's dates."""
     if "time" in steps:
         if start is not None:

@@ -9,6 +9,7 @@ import matplotlib.style
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
@@ -92,9 +93,9 @@ def colour_range(values: Floats) -> tuple[Normalize, str]:
     return Normalize(low, high), ("neither", "min", "max", "both")[beyond]
 
 
-def colour_bar(ax: Axes, colours: Any, label: str, extend: str = "neither") -> None:
+def colour_bar(ax: Axes, colours: Any, label: str, extend: str = "neither") -> Colorbar:
     """The scale of a plot's colours, to its right."""
-    ax.figure.colorbar(colours, ax=ax, label=label, extend=extend, shrink=0.8, pad=0.02, format=thousands())
+    return ax.figure.colorbar(colours, ax=ax, label=label, extend=extend, shrink=0.8, pad=0.02, format=thousands())
 
 
 def legend_below(ax: Axes, handles: Iterable[Any] | None = None, *, columns: int = 4, drop_pt: float = 36) -> None:

@@ -22,11 +22,18 @@ CONVENTIONS = (
     "Flow is positive into the from or hv end. A unit's change is that of its own p_mw, so shed load is negative.",
     "Prices are per MWh and costs per hour, unless a line says otherwise, in the currency of the inputs.",
 )
+VOLTAGE_CONVENTION = (
+    "A bus's voltage band is min_vm_pu to max_vm_pu (0.9 to 1.1 p.u. if unset). It decides the verdict only with"
+    " voltage_limits. Direction 1 is its upper limit, and -1 its lower."
+)
 NOT_ASSESSED = "Reservations were not assessed, as an earlier release saved this result. Run the study again for them."
 _INDEXES = {"res_stochastic_resource": "resource", "res_stochastic_scenario": "scenario"}
 _NAMED_BY = {"bus": "bus", "load": "load", "transaction": "transaction", "resource": "demand_response"}
 """The last word of a column that holds indices, and the table that has their names."""
-_MENTION = re.compile(r"\b(line|trafo|trafo3w_[hml]v|impedance|dcline|switch|ext_grid|gen|sgen|load|storage) (\d+)\b")
+_MENTION = re.compile(
+    r"\b(line|trafo|trafo3w_[hml]v|impedance|dcline|switch|ext_grid|gen|sgen|load|storage"
+    r"|bus(?= \d+ (?:at \d|without ))) (\d+)\b"
+)
 _FLOWS = {"dc": "DC (rundcpp): no losses, reactive power or voltage limits", "ac": "AC (runpp)"}
 
 
@@ -57,6 +64,12 @@ class Report:
     def warnings(self) -> list[str]:
         """What was left out, and the notes of every study."""
         return self.left_out + [f"{record.title}: {note}" for record in self.studies.values() for note in record.notes]
+
+    @property
+    def conventions(self) -> list[str]:
+        """How to read the figures."""
+        ac = any(record.options.get("flow") == "ac" for record in self.studies.values())
+        return [*CONVENTIONS, *[VOLTAGE_CONVENTION] * ac]
 
     def table(self, name: str) -> pd.DataFrame:
         """A result table with a name beside each element and bus, and with its index if that means something."""

@@ -1,7 +1,7 @@
 """The report as one web page, without scripts and without anything to fetch."""
 
 import base64
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_congestion.reports.content import CONVENTIONS, NOT_ASSESSED, Report, assumptions, is_unassessed
-from pp_congestion.reports.views import VIEWS, Picture, View, figures
+from pp_congestion.reports.content import NOT_ASSESSED, Report, assumptions, is_unassessed
+from pp_congestion.reports.pictures import Picture, figures
+from pp_congestion.reports.views import view_of
 from pp_congestion.study.fixes import as_html
 from pp_congestion.study.records import Record
 from pp_congestion.study.summary import counted
@@ -47,8 +48,9 @@ summary { cursor: pointer; color: #0072b2; margin: 6px 0 } img { max-width: 100%
 @media print { nav { display: none } h2, h3 { break-after: avoid } tr, img { break-inside: avoid } }
 </style>
 """
-_HEADLINES = ("congested", "cost", "expected cost", "load shed", "overloaded", "failed", "confirmation")
-_UNITS = {"_mw": "MW", "_mwh": "MWh", "_percent": "%", "_pu": "p.u."}
+_HEADLINES = ("congested", "cost", "expected cost", "load shed", "overloaded", "voltages", "failed", "confirmation")
+_QUANTITIES = {"q_mvar": "reactive power", "vm_pu": "voltage set point"}
+_UNITS = {"_mw": "MW", "_mwh": "MWh", "_percent": "%", "_pu": "p.u.", "_hours": "h"}
 _LABELS = {
     "p_mw": "power (MW)",
     "p_before_mw": "power before (MW)",
@@ -57,6 +59,8 @@ _LABELS = {
     "price": "price (per MWh)",
     "p_unconstrained_mw": "power without limits (MW)",
     "reinforcement_value": "one more MW saves",
+    "voltage_violations": "buses outside band",
+    "voltage_violations_before": "buses outside band before",
 }
 
 
@@ -73,10 +77,10 @@ def render(report: Report) -> bytes:
     for study, record in studies.items():
         parts += [f'<h2 id="{escape(study)}">{escape(record.title)}</h2>', _facts(record.lines)]
         parts += map(_image, figures(report, study))
-        parts.append(_tables(report, record.tables))
+        parts.append(_tables(report, record.tables, record))
     if report.shared_tables:
         parts += ["<h2>Outages and supply</h2>", _tables(report, report.shared_tables)]
-    parts += ['<h2 id="assumptions">Assumptions</h2>', _bullets(CONVENTIONS)]
+    parts += ['<h2 id="assumptions">Assumptions</h2>', _bullets(report.conventions)]
     for record in studies.values():
         if options := assumptions(record):
             parts += [f"<h3>{escape(record.title)}</h3>", _facts(options)]
@@ -100,6 +104,7 @@ def _banner(study: str, record: Record) -> str:
     if record.secure is None and not reservations:
         return ""
     subject = {"congestion": "As scheduled", "redispatch": "After redispatch"}.get(study, record.title)
+    subject = "Series as scheduled" if record.options.get("find_only") else subject
     verdict = {True: "secure", False: "NOT secure", None: "result"}[record.secure]
     verdict += f" with reservations ({', '.join(reservations)})" if reservations else ""
     verdict = lines.get("verdict", verdict)
@@ -130,13 +135,14 @@ def _facts(lines: Iterable[Sequence[str]]) -> str:
     return f'<table class="facts">{rows}</table>'
 
 
-def _tables(report: Report, names: Iterable[str]) -> str:
+def _tables(report: Report, names: Iterable[str], record: Record | None = None) -> str:
     """The tables that a reader needs, open, and then the others, folded."""
     shown, folded = [], []
     for name in names:
         if not len(report.net.get(name, ())):
             continue
-        view, whole = VIEWS.get(name, View()), report.table(name)
+        whole = report.table(name)
+        view = view_of(name, whole, record)
         table = view.select(whole)
         if not len(table):
             continue
@@ -144,8 +150,11 @@ def _tables(report: Report, names: Iterable[str]) -> str:
         if len(table) < len(whole):
             rows = f"{len(table):,} of {rows}; an .xlsx report has all"
         source = escape(f"net.{name}, {rows}")
-        header, body = _cells(table)
+        if name.endswith("_bus"):  # elsewhere these columns are voltages
+            table = table.rename(columns={"min_vm_pu": "lower_limit_pu", "max_vm_pu": "upper_limit_pu"})
+        header, body = _cells(table, view.units)
         if not view.title:
+            source = f"{escape(view.content)}: {source}" if view.content else source
             folded.append(f"<details><summary>{source}</summary>{_grid(header, body)}</details>")
             continue
         shown.append(f'<h3>{escape(view.title)} <span class="small">{source}</span></h3>')
@@ -161,9 +170,11 @@ def _grid(header: str, body: list[str]) -> str:
     return f'<div class="data"><table><thead>{header}</thead><tbody>{"".join(body)}</tbody></table></div>'
 
 
-def _cells(table: pd.DataFrame) -> tuple[str, list[str]]:
+def _cells(table: pd.DataFrame, units: Mapping[str, str]) -> tuple[str, list[str]]:
     """The header and the rows as HTML. An element's type, index and name share one cell."""
     table = table.dropna(axis=1, how="all").copy()
+    if "quantity" in table:
+        table["quantity"] = table.quantity.map(lambda quantity: _QUANTITIES.get(quantity, quantity))
     for column in [str(column) for column in table.columns]:
         prefix = column.removesuffix("element")
         is_element = prefix != column and f"{prefix}et" in table
@@ -175,7 +186,7 @@ def _cells(table: pd.DataFrame) -> tuple[str, list[str]]:
     header, columns = [], []
     for label, values in table.items():
         kind = ' class="n"' if values.dtype.kind in "fiu" else ""
-        header.append(f"<th{kind}>{escape(_label(str(label)))}</th>")
+        header.append(f"<th{kind}>{escape(_label(str(label), units))}</th>")
         decimals = _decimals(str(label), values)
         as_cell = as_html if label == "message" else escape
         columns.append([f"<td{kind}>{as_cell(_text(value, decimals))}</td>" for value in values])
@@ -185,25 +196,29 @@ def _cells(table: pd.DataFrame) -> tuple[str, list[str]]:
 def _element(et: Any, index: Any, name: Any) -> str:
     if pd.isna(index) or pd.isna(et):
         return ""
+    et, _, quantity = str(et).partition(".")
     label = f"{et} {index:.0f}" if isinstance(index, float) else f"{et} {index}"
-    return label.strip() + ("" if pd.isna(name) or name == label.strip() else f" ({name})")
+    label = label.strip() + ("" if pd.isna(name) or name == label.strip() else f" ({name})")
+    return f"{label}: {_QUANTITIES.get(quantity, quantity)}" if quantity else label
 
 
-def _label(column: str) -> str:
+def _label(column: str, units: Mapping[str, str]) -> str:
+    if column in units:
+        return f"{column.replace('_', ' ')} ({units[column]})"
     if column in _LABELS:
         return _LABELS[column]
     for suffix, unit in _UNITS.items():
         if column.endswith(suffix):
-            return f"{column.removesuffix(suffix).replace('_', ' ')} ({unit})"
+            return f"{column.removesuffix(suffix).replace('vm', 'voltage').replace('_', ' ')} ({unit})"
     return column.removesuffix("_element").replace("_", " ")
 
 
 def _decimals(column: str, values: pd.Series) -> int:
-    if column.endswith("_pu"):
-        return 3
+    if column.endswith("_pu") or column in ("value", "value_before"):
+        return 6 if column == "contribution_pu" else 4
     if values.dtype.kind != "f":
         return 2
-    if column == "zone":
+    if column == "zone" or column.startswith("voltage_violations"):
         return 0
     return 4 if column.endswith(("share", "probability")) or 1e-6 < values.abs().max() < 1 else 2
 

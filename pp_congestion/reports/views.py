@@ -1,15 +1,11 @@
-"""Which rows, columns and plots the web page shows for each study. Other tables appear folded, as they are."""
+"""Which rows and columns of each table the web page shows. Other tables appear folded, as they are."""
 
-import io
-import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
-import numpy as np
 import pandas as pd
 
-from pp_congestion.errors import InputError, warn
-from pp_congestion.reports.content import Report
+from pp_congestion.study.records import Record
 
 
 @dataclass(frozen=True)
@@ -22,6 +18,10 @@ class View:
     rows: Callable[[pd.DataFrame], pd.Series] | None = None
     hidden: tuple[str, ...] = ()
     hidden_if_zero: tuple[str, ...] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
+    """The units of columns whose names do not tell them."""
+    content: str = ""
+    """What the whole table holds, for the workbook and for the line of a folded table."""
 
     def select(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows and columns to show."""
@@ -32,23 +32,29 @@ class View:
         return table.drop(columns=[*self.hidden, *zero], errors="ignore")
 
 
-@dataclass(frozen=True)
-class Picture:
-    """A plot for the page. Without a PNG, the description says why there is none."""
-
-    description: str
-    png: bytes
-    width_px: int
-
-
 def _doubtful_steps(table: pd.DataFrame) -> pd.Series:
     """Results of format version 1 have no ``unsupplied_mw``."""
     return ~table.secure.astype(bool) | (table.get("unsupplied_mw", 0.0) > 0)
 
 
+def _outside_band(table: pd.DataFrame) -> pd.Series:
+    return table.outside_band.astype(bool) | table.outside_band_before.astype(bool)
+
+
 _LEVEL = ("level_of_overloading_percent",)
+_PER_HOUR = {"cost": "per hour"}
+_PER_PU = {"shadow_price": "per p.u. and hour"}
+_OF_MOVES = ("cost", "up_mw", "down_mw", "curtailed_mw", "shed_mw", "binding_hours", "shadow_price")
+_SET_POINT = "Mvar or p.u."
 VIEWS = {
     "res_congestion": View("Overloads", hidden=_LEVEL),
+    "res_congestion_voltage": View(
+        "Voltages outside their band",
+        "violation_pu",
+        hidden=("direction",),
+        content="Each voltage outside its band, intact and after the bus's worst outage",
+    ),
+    "res_congestion_bus": View(content="The voltage and band of every bus, and its extremes after outages"),
     "res_redispatch": View(
         "Actions",
         "delta_p_mw",
@@ -56,14 +62,44 @@ VIEWS = {
         hidden=("p_set_mw",),
         hidden_if_zero=("shed_mw", "shed_cost", "loss_mw"),
     ),
-    "res_redispatch_tap": View("Phase shifters", rows=lambda table: table.tap_pos != table.tap_pos_before),
+    "res_redispatch_tap": View("Taps", rows=lambda table: table.tap_pos != table.tap_pos_before),
+    "res_redispatch_setpoint": View(
+        "Reactive power and voltage set points",
+        "cost",
+        lambda table: (table.value - table.value_before).abs() > 1e-6,
+        hidden=("set_value",),
+        units={"value_before": _SET_POINT, "value": _SET_POINT, "set_value": _SET_POINT} | _PER_HOUR,
+        content="The reactive power and the voltage set points that bid",
+    ),
     "res_redispatch_overload": View("Overloads that remain", hidden=_LEVEL),
     "res_redispatch_limit": View("Limits that were broken or now bind", "overload_before_mw", hidden=("direction",)),
     "res_redispatch_branch": View(order="loading_before_percent"),
-    "res_redispatch_bus": View("Buses outside their voltage band", rows=lambda table: table.outside_band.astype(bool)),
+    "res_redispatch_bus": View(
+        "Buses outside their voltage band, before or after",
+        rows=_outside_band,
+        content="The voltage and band of every bus before and after, and its extremes after outages",
+    ),
+    "res_redispatch_voltage": View(
+        "Voltage limits that were broken or now bind",
+        "violation_before_pu",
+        hidden=("direction",),
+        units=_PER_PU,
+        content="Each voltage limit that was broken, binds or stays broken",
+    ),
     "res_allocation": View("Bills per hour", "cost"),
     "res_allocation_branch": View("Cost per hour of each overload", "cost"),
     "res_allocation_detail": View(order="cost"),
+    "res_allocation_voltage": View(
+        "Cost of each voltage limit",
+        "cost",
+        lambda table: table.share > 0,
+        hidden=("direction",),
+        units=_PER_PU | _PER_HOUR,
+        content="The part of the cost that each broken voltage limit causes",
+    ),
+    "res_allocation_voltage_detail": View(
+        order="cost", units=_PER_HOUR, content="Each payer's effect on each voltage with a cost, and its part of that"
+    ),
     "res_allocation_range": View("Range of the bills per hour", "range"),
     "res_market_limit": View("Limits that bind", "shadow_price", hidden=("direction",)),
     "res_market_overload": View("Overloads that the market leaves", hidden=_LEVEL),
@@ -92,14 +128,22 @@ VIEWS = {
     "res_series_unit": View(
         "Actions, and payments over the period",
         "cost",
-        lambda table: table.up_mwh + table.down_mwh > 1e-6,
+        lambda table: (table.up_mwh + table.down_mwh > 1e-6) | (table.cost.abs() > 1e-9),
         hidden_if_zero=("curtailed_mwh", "shed_mwh"),
+    ),
+    "res_series_bus": View(
+        "Buses that leave their voltage band or bind",
+        "outside_before_hours",
+        lambda table: table.outside_before_hours + table.outside_hours + table.binding_hours > 0,
+        hidden_if_zero=("binding_hours", "shadow_price"),
+        units={"shadow_price": "per p.u., over the period"},
+        content="The extreme voltages of every bus, and its hours outside the band",
     ),
     "res_series_allocation": View("Bills over the period", "cost"),
     "res_series_step": View(
         "Steps that failed, are not secure or lose load",
         rows=_doubtful_steps,
-        hidden_if_zero=("secure", "unsupplied_mw"),
+        hidden_if_zero=("secure", "unsupplied_mw", "curtailed_mw", "shed_mw", "overload_before_mw", "overload_mw"),
     ),
     "res_outage": View(
         "Outages that split the grid or were not solved",
@@ -110,37 +154,17 @@ VIEWS = {
 }
 
 
-_PLOTS = {
-    "congestion": [("plot_congestion", "Map of the loading as scheduled")],
-    "redispatch": [("plot_redispatch", "Maps of the loading before and after the redispatch, with the units moved")],
-    "allocation": [("plot_bills", "The largest bills")],
-    "slack_comparison": [("plot_bill_ranges", "The range of the bills over the slacks")],
-    "market": [("plot_prices", "Map of the prices")],
-    "zones": [("plot_zones", "Map of the zones")],
-    "stochastic_redispatch": [("plot_cost_distribution", "The probability of each cost")],
-    "series": [
-        ("plot_congested_hours", "Map of the hours of congestion"),
-        ("plot_duration_curve", "Duration curve of the overload"),
-        ("plot_calendar", "The overload by day and time of day"),
-    ],
-}
-DPI = 130
-
-
-def figures(report: Report, study: str) -> Iterator[Picture]:
-    """The plots of a study. They are drawn without pyplot, so no window opens and no notebook shows them."""
-    from pp_congestion import plotting
-    from pp_congestion.plotting.style import detached_figures
-
-    for name, description in _PLOTS.get(study, ()):
-        buffer = io.BytesIO()
-        try:
-            with detached_figures(), warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show every name in full
-                figure = np.ravel(getattr(plotting, name)(report.net))[0].figure
-                figure.savefig(buffer, format="png", dpi=DPI, metadata={"Software": None})
-        except InputError as error:
-            warn(f"The report has no plot for {report.studies[study].title}: {error}")
-            yield Picture(f"No plot: {error}", b"", 0)
-        else:
-            yield Picture(description, buffer.getvalue(), round(90 * figure.get_figwidth()))
+def view_of(name: str, table: pd.DataFrame, record: Record | None) -> View:
+    """The view of a table, without what says nothing under the options of its study."""
+    view = VIEWS.get(name, View())
+    if record is None:
+        return view
+    if name == "res_redispatch_bus" and "res_redispatch_voltage" in record.tables:  # that one has the violations
+        return View(content=view.content)
+    if not record.options.get("find_only"):
+        return view
+    if name == "res_series_unit":
+        return View()
+    twins = [column for column in table if "_before" in column and column.replace("_before", "") in table]
+    view = replace(view, hidden=(*view.hidden, *twins, *_OF_MOVES, "overloaded_hours", "reinforcement_value"))
+    return replace(view, order="congested_hours") if name == "res_series_branch" else view

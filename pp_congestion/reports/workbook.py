@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_congestion.reports.content import CONVENTIONS, NOT_ASSESSED, Report, assumptions, is_unassessed
+from pp_congestion.reports.content import NOT_ASSESSED, Report, assumptions, is_unassessed
+from pp_congestion.reports.views import VIEWS, View
 
 MAX_SHEET_ROWS = 1_048_575
 """What an Excel sheet holds below its header. A longer table continues on further sheets."""
@@ -51,7 +52,7 @@ def _write_summary(book: Any, report: Report) -> None:
     sheet = book.add_worksheet("summary")
     heading = book.add_format({"bold": True, "font_size": 13})
     wrapped = book.add_format({"text_wrap": True, "valign": "top"})
-    sheet.set_column(0, 0, 26)
+    sheet.set_column(0, 0, 30)
     sheet.set_column(1, 1, 110)
     blocks = [(report.title, [("grid", report.origin), *(("warning", text) for text in report.warnings)])]
     for record in report.studies.values():
@@ -59,8 +60,9 @@ def _write_summary(book: Any, report: Report) -> None:
         lines = [(label, text) for label, text in record.lines]
         lines += [(kind, text) for kind, text in (record.reservations or {}).items() if kind not in dict(lines)]
         lines += [("reservations", NOT_ASSESSED)] if is_unassessed(record) else []
-        blocks.append((record.title, [*lines, *options, ("sheets", ", ".join(record.tables))]))
-    blocks.append(("Conventions", [("", text) for text in CONVENTIONS]))
+        sheets = [(name, _describe(VIEWS[name])) for name in record.tables if VIEWS.get(name, View()).content]
+        blocks.append((record.title, [*lines, *options, ("sheets", ", ".join(record.tables)), *sheets]))
+    blocks.append(("Conventions", [("", text) for text in report.conventions]))
     row = 0
     for title, lines in blocks:
         _write_text(sheet, row, 0, title, heading)
@@ -68,6 +70,11 @@ def _write_summary(book: Any, report: Report) -> None:
             _write_text(sheet, row + offset, 0, label, wrapped)
             _write_text(sheet, row + offset, 1, text, wrapped)
         row += len(lines) + 2
+
+
+def _describe(view: View) -> str:
+    units = "; ".join(f"{column}: {unit}" for column, unit in view.units.items())
+    return f"{view.content}." + f" Units: {units}" * bool(units)
 
 
 def _write_table(sheet: Any, table: pd.DataFrame, header: Any) -> None:

@@ -19,6 +19,7 @@ import pytest
 import pp_congestion as pc
 from pp_congestion.reports import page as report_html
 from pp_congestion.reports import workbook as report_xlsx
+from pp_congestion.reports.views import VIEWS
 from pp_congestion.reports.write import check_report_path, write_report
 from pp_congestion.study.records import records, store
 from tests.helpers import applied, assert_untouched, case, excess_percent, two_buses
@@ -358,6 +359,6 @@ def test_findings_head_the_page_and_their_fixes_are_code(tmp_path, no_plots):
 
 def test_steps_that_lose_load_are_shown():
     steps = pd.DataFrame({"step": [0, 1, 2], "secure": [True, True, False], "unsupplied_mw": [0.0, 7.0, 0.0]})
-    view = report_html.VIEWS["res_series_step"]
+    view = VIEWS["res_series_step"]
     assert view.select(steps).step.tolist() == [1, 2]
     assert view.select(steps.drop(columns="unsupplied_mw")).step.tolist() == [2]

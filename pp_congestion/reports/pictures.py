@@ -1,0 +1,90 @@
+"""Which plots the web page shows for each study."""
+
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_congestion import plotting
+from pp_congestion.errors import InputError, warn
+from pp_congestion.plotting.loading import PAIR_INCHES
+from pp_congestion.plotting.style import detached_figures, new_figure
+from pp_congestion.plotting.voltages import has_voltages
+from pp_congestion.reports.content import Report
+
+DPI = 130
+Plot = tuple[Callable[[pandapowerNet], Any], str]
+"""What draws on new axes, and its description."""
+_PLOTS: dict[str, list[Plot]] = {
+    "congestion": [(plotting.plot_congestion, "Map of the loading as scheduled")],
+    "redispatch": [
+        (plotting.plot_redispatch, "Maps of the loading before and after the redispatch, with the units moved")
+    ],
+    "allocation": [(plotting.plot_bills, "The largest bills")],
+    "slack_comparison": [(plotting.plot_bill_ranges, "The range of the bills over the slacks")],
+    "market": [(plotting.plot_prices, "Map of the prices")],
+    "zones": [(plotting.plot_zones, "Map of the zones")],
+    "stochastic_redispatch": [(plotting.plot_cost_distribution, "The probability of each cost")],
+    "series": [
+        (plotting.plot_congested_hours, "Map of the hours of congestion"),
+        (plotting.plot_duration_curve, "Duration curve of the overload"),
+        (plotting.plot_calendar, "The overload by day and time of day"),
+    ],
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A plot for the page. Without a PNG, the description says why there is none."""
+
+    description: str
+    png: bytes
+    width_px: int
+
+
+def figures(report: Report, study: str) -> Iterator[Picture]:
+    """The plots of a study. They are drawn without pyplot, so no window opens and no notebook shows them."""
+    for draw, description in _plots(report, study):
+        buffer = io.BytesIO()
+        try:
+            with detached_figures(), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show every name in full
+                figure = np.ravel(draw(report.net))[0].figure
+                figure.savefig(buffer, format="png", dpi=DPI, metadata={"Software": None})
+        except InputError as error:
+            warn(f"The report has no plot for {report.studies[study].title}: {error}")
+            yield Picture(f"No plot: {error}", b"", 0)
+        else:
+            yield Picture(description, buffer.getvalue(), round(90 * figure.get_figwidth()))
+
+
+def _plots(report: Report, study: str) -> list[Plot]:
+    record, plots = report.studies[study], _PLOTS.get(study, [])
+    if not has_voltages(study, record):
+        return plots
+    moves = study != "congestion" and not record.options.get("find_only")
+    voltages: list[Plot] = [
+        (partial(_voltage_maps, study=study), "Maps of the voltages before and after the redispatch")
+        if moves
+        else (partial(plotting.plot_voltage_map, study=study), "Map of the voltages"),
+        (partial(plotting.plot_voltage_profile, study=study), "The voltages by distance from the slack"),
+    ]
+    if study != "series":
+        return plots + voltages
+    steps = report.net.res_series_step
+    voltages.insert(0, (plotting.plot_voltage_band, "The range of the voltages over time"))
+    if not (steps.voltage_violations_before > 0).any():
+        return plots + voltages
+    calendar = partial(plotting.plot_calendar, column="voltage_violations_before")
+    voltages.insert(1, (calendar, "The buses outside their band by day and time of day"))
+    return (plots if (steps.overload_before_mw > 0).any() else []) + voltages
+
+
+def _voltage_maps(net: pandapowerNet, study: str) -> list[Any]:
+    pair = zip(("before", "after"), new_figure(PAIR_INCHES).subplots(1, 2), strict=True)
+    return [plotting.plot_voltage_map(net, study, when=when, ax=ax) for when, ax in pair]

@@ -1,26 +1,37 @@
 """Read redispatch bids from a CSV file or a workbook."""
 
 import copy
+import dataclasses
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.errors import shorten, warn
+from pp_congestion.errors import InputError, shorten, warn
+from pp_congestion.files.cells import plain, quote
 from pp_congestion.files.tables import Table, read_table
 from pp_congestion.grid.checks import require_net
 from pp_congestion.paths import FilePath
-from pp_congestion.redispatch.bids import BID_TYPES, TABLE, create_bids
+from pp_congestion.redispatch.bids import BID_TYPES, QUANTITIES, TABLE, create_bids
 from pp_congestion.study.inputs import next_label
 
 _ALIASES = {
     "et": ("type", "element_type"),
     "element": ("element_index", "unit"),
-    "p_mw": ("mw", "quantity", "quantity_mw", "volume", "volume_mw"),
+    "p_mw": ("mw", "quantity_mw", "volume", "volume_mw"),
     "price": ("price_per_mwh", "price_eur_per_mwh"),
     "name": ("element_name",),
 }
 _DIRECTIONS = {"up": "up", "down": "down", "both": "both", "upward": "up", "downward": "down"}
+_QUANTITIES = {
+    plain(spelling): quantity
+    for quantity, others in {
+        "p_mw": ("P", "MW", "active power"),
+        "q_mvar": ("Q", "Mvar", "reactive power"),
+        "vm_pu": ("V", "p.u.", "voltage"),
+    }.items()
+    for spelling in (quantity, *others)
+}
 
 
 def read_bids(
@@ -36,9 +47,12 @@ def read_bids(
     """Add the bids in a CSV or xlsx file to ``net.redispatch_bid``, and return their indices.
 
     The columns are the arguments of ``create_bid``: ``et``, ``element`` (an index or a name), ``direction``,
-    ``price`` (per MWh, paid by the operator) and optionally ``p_mw`` (empty: all the headroom) and
-    ``selection_price``. A column ``name`` may stand in for ``element``. If one row is refused, the net
-    stays as it was.
+    ``price`` (per MWh, paid by the operator) and optionally ``p_mw`` (empty: all the headroom),
+    ``selection_price`` and ``quantity``. A column ``name`` may stand in for ``element``. If one row is refused,
+    the net stays as it was.
+
+    A ``quantity`` of ``q_mvar`` or ``vm_pu`` makes that row's size Mvar or p.u., and its price one per that unit
+    and hour. A column ``quantity`` that holds numbers is the size, ``p_mw``.
 
     Args:
         replace: drop the net's bids first. Without it, reading a file twice offers each step twice.
@@ -62,13 +76,14 @@ def read_bids(
     table = read_table(
         path,
         required=("et", "direction", "price"),
-        optional=("element", "name", "p_mw", "selection_price"),
+        optional=("element", "name", "p_mw", "selection_price", "quantity"),
         aliases=_ALIASES,
         sheet=sheet,
         encoding=encoding,
         decimal=decimal,
         by=by,
     )
+    table, quantity = _tell_quantity(table)
     et = table.choice("et", {**{kind: kind for kind in BID_TYPES}, "generator": "gen", "transformer": "trafo"})
     if "name" in table and "element" not in table:
         elements = table.elements(net, et, "name", by="name")
@@ -85,7 +100,14 @@ def read_bids(
         trial.pop(TABLE, None)
     with table.blaming_rows(next_label(trial, TABLE)):
         rows = create_bids(
-            trial, list(et), elements, list(direction), price, p_mw=p_mw, selection_price=selection_price
+            trial,
+            list(et),
+            elements,
+            list(direction),
+            price,
+            p_mw=p_mw,
+            selection_price=selection_price,
+            quantity=quantity,
         )
     if kept is not None:
         _warn_of_copies(table, trial[TABLE].loc[rows], kept)
@@ -93,16 +115,46 @@ def read_bids(
     return rows
 
 
+def _tell_quantity(table: Table) -> tuple[Table, list[str]]:
+    """What each row bids. A column ``quantity`` that holds sizes instead becomes the table's ``p_mw``."""
+    texts, choices = table.text("quantity", default=""), ", ".join(QUANTITIES)
+    meanings = {text: _QUANTITIES.get(plain(text)) for text in set(texts)}
+    named = np.array([meanings[text] is not None for text in texts])
+    sized = np.array([any(map(str.isdigit, text)) for text in texts])
+    try:
+        if (others := ~named & ~sized).any():  # these must be empty, in any spelling
+            table.where(others).numbers("quantity", default=np.nan)
+    except InputError as error:
+        raise InputError(f"{error}, nor one of {choices}") from None
+    advice = f"put the sizes under 'p_mw', and only {choices} under 'quantity'"
+    if sized.any() and named.any():
+        problem = f"is ambiguous: {quote(texts[sized][0])} is a size, but {quote(texts[named][0])} says what is bid"
+        rows = np.sort([table.rows[sized][0], table.rows[named][0]])
+        raise table.error(f"{problem}; {advice}", rows=rows, column="quantity")
+    if sized.any() and "p_mw" in table:
+        problem = "holds numbers, so it and another column both stand for 'p_mw'"
+        raise table.error(f"{problem}; {advice}", rows=table.rows[sized], column="quantity")
+    if not named.any() and "p_mw" not in table:
+        table = dataclasses.replace(table, columns=["p_mw" if name == "quantity" else name for name in table.columns])
+    return table, [meanings[text] or "p_mw" for text in texts]
+
+
 def _check_unused(table: Table) -> None:
     """A size under another header would silently turn into all the headroom."""
-    unused = [name for name in table.columns if name and name not in (*_ALIASES, "direction", "selection_price")]
+    read = (*_ALIASES, "direction", "selection_price", "quantity")
+    unused = [name for name in table.columns if name and name not in read]
     if unused and "p_mw" not in table:
         warn(
             f"{table.source} has no column 'p_mw', so each bid offers all of its unit's headroom. "
             f"Not read: {shorten(map(repr, unused))}."
         )
+    elif sizes := [name for name in unused if plain(name) in ("qmvar", "mvar", "vmpu")]:
+        warn(
+            f"{table.source}: {shorten(map(repr, sizes))} is not read. To bid reactive power or a voltage, write "
+            "q_mvar or vm_pu in a column 'quantity', and the size under 'p_mw'."
+        )
 
 
 def _warn_of_copies(table: Table, new: pd.DataFrame, known: pd.DataFrame) -> None:
-    if pd.concat([known, new])[list(new)].duplicated().to_numpy()[len(known) :].all():
+    if pd.concat([known, new])[list(new)].fillna({"quantity": "p_mw"}).duplicated().to_numpy()[len(known) :].all():
         warn(f"The net already had the bids of {table.source} and now has them twice; replace=True avoids that.")

@@ -82,3 +82,49 @@ def test_a_bad_row_is_named_and_changes_nothing(write, row, message, replace):
     with pytest.raises(pc.InputError, match=rf"bids\.csv, row 4, column {message}"):
         pc.read_bids(net, write(f"{HEADER}load,0,down,9,1\n\n{row}\n"), replace=replace)
     assert_untouched(net, before)
+
+
+def test_a_quantity_in_words_says_what_is_bid(write):
+    net = two_buses()
+    rows = "load;0;down;9;2,5; Q_Mvar\ngen;0;up;400;0,02;voltage\ngen;0;up;20;;\ngen;0;up;30;7;n/a\ngen;0;down;1;;MW"
+    pc.read_bids(net, write(f"et;element;direction;price;volume;Quantity\n{rows}"))
+    assert net.redispatch_bid.quantity.tolist() == ["q_mvar", "vm_pu", "p_mw", "p_mw", "p_mw"]
+    np.testing.assert_equal(net.redispatch_bid.p_mw.values, [2.5, 0.02, np.nan, 7, np.nan])
+
+
+@pytest.mark.parametrize("header", ["quantity", "Quantity (MW)"])
+@pytest.mark.parametrize(("cell", "size"), [("2,5", 2.5), ("", np.nan)])
+def test_a_quantity_in_numbers_is_the_size(write, header, cell, size):
+    net = two_buses()
+    pc.read_bids(net, write(f"et;element;direction;price;{header};note\ngen;0;up;9;{cell};x\ngen;0;up;10;NaN;y"))
+    np.testing.assert_equal(net.redispatch_bid.p_mw.values, [size, np.nan])
+    assert "quantity" not in net.redispatch_bid
+
+
+@pytest.mark.parametrize("name", ["bids.csv", "bids.xlsx"])
+def test_a_saved_table_with_quantities_comes_back(tmp_path, name):
+    net = two_buses()
+    pc.create_bids(net, ["gen", "gen", "load"], [0] * 3, "up", 1.0, p_mw=0.05, quantity=["p_mw", "vm_pu", "q_mvar"])
+    saved = net.pop("redispatch_bid")
+    (saved.to_csv if name.endswith("csv") else saved.to_excel)(tmp_path / name)
+    pc.read_bids(net, tmp_path / name)
+    pd.testing.assert_frame_equal(net.redispatch_bid, saved, check_like=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("quantity\nload,0,up,1,5\nload,0,up,1,q_mvar", "row 2, 3, column 'quantity': is ambiguous: '5' is a size"),
+        ("quantity,mw\nload,0,up,1,5,5", "row 2, column 'quantity': holds numbers, so it and another column both"),
+        ("quantity\nload,0,up,1,qmva", "row 2, column 'quantity': 'qmva' is not a number, nor one of p_mw, q_mvar"),
+        ("quantity\nload,0,up,1,vm_pu", "row 2, column 'et': must be gen or ext_grid to bid vm_pu"),
+    ],
+)
+def test_an_unclear_quantity_is_refused(write, text, message):
+    with pytest.raises(pc.InputError, match=message):
+        pc.read_bids(two_buses(), write(f"et,element,direction,price,{text}"))
+
+
+def test_reactive_power_under_a_header_of_its_own_is_reported(write):
+    with pytest.warns(pc.CongestionWarning, match="'q_mvar' is not read.*column 'quantity'"):
+        pc.read_bids(two_buses(), write("et,element,direction,price,p_mw,q_mvar\nload,0,up,9,,5"))

@@ -79,7 +79,7 @@ def _state(branches: Branches, k: int) -> str:
 def _restore_limits(net: pandapowerNet, table: str) -> str:
     names = [name for name in LIMIT_COLUMNS if name in net[table]]
     cells = f"net.{table}.loc[ROWS, {json.dumps(names if len(names) > 1 else names[0])}]"
-    return f"{cells} = {cells}.replace(0, 100)" if len(names) > 1 else f"{cells} = 100"
+    return f"{cells} = {cells}.replace([0, float('inf')], 100)" if len(names) > 1 else f"{cells} = 100"
 
 
 def _rate(table: str, branches: Branches, flow_mw: Floats) -> tuple[str, str]:

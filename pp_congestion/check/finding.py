@@ -39,6 +39,9 @@ KINDS = {
         "with a tap that has no effect", "Without tap_changer_type, pandapower's flow takes the tap as neutral."
     ),
     "unsupplied": Kind("that no slack reaches", "Every study leaves that part out, with its load and generation."),
+    "asymmetric": Kind(
+        "that a DC flow leaves out", "Every DC study lacks that power, while runpp adds up the three phases."
+    ),
     "imbalance": Kind(
         "with a large imbalance",
         "The schedule does not balance, and the whole gap flows through the slack, which can cause or hide overloads.",

@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Bools, Ints
 from pp_congestion.check.finding import Finding, by_type
+from pp_congestion.check.remedies import deleting, rows_of, try_remedies
 from pp_congestion.grid.costs import cost_rows
-from pp_congestion.grid.model import Units
-from pp_congestion.redispatch.bids import TABLE, bid_table
+from pp_congestion.grid.model import Units, table_of
+from pp_congestion.redispatch.bids import QUANTITIES, TABLE, bid_table
 from pp_congestion.redispatch.offers import PRICE_COLUMNS, Offers, Steps
 from pp_congestion.study.context import Study
 from pp_congestion.study.summary import amount, counted
@@ -21,11 +23,15 @@ _LEAD = f"With your price per MWh in place of {_PRICE}"
 def price_findings(study: Study) -> tuple[list[Finding], list[str]]:
     """The findings about the offers of a redispatch, and notes on them. Raises what a redispatch would."""
     net, units, schedule_mw = study.net, study.grid.units, study.model.schedule_mw
-    offers = Offers(study, bid_table(net), None)
+    bids = bid_table(net)
+    offers = Offers(study, bids, None)
     steps, rule = offers.steps(schedule_mw)
-    findings = [*_frozen(study, offers), *_unused(offers), *_unbounded(study, steps)]
+    findings, unused = try_remedies(study, bids)
+    unused = unused.append(offers.unused_bids.index)
+    findings += [*_frozen(study, offers, bids), *_unused(bids, unused), *_unbounded(study, steps)]
     if units.slack[steps.owner].all() and rule != "bids":
-        return findings, ["Only slacks may move, so a redispatch needs bids, such as those of create_curtailment_bids."]
+        more = "moving active power needs bids for p_mw" if len(bids) else "a redispatch needs bids"
+        return findings, [f"Only slacks may move, so {more}, such as those of create_curtailment_bids."]
 
     for et, _, rows in by_type(units, _marked(units, offers.unpriced(schedule_mw)), schedule_mw):
         price = -_PRICE if et == "load" else _PRICE  # a load's willingness to pay
@@ -52,18 +58,22 @@ def _at(study: Study, rows: Ints) -> list[str]:
     return [f"at {amount(p_mw, 'MW')}" for p_mw in study.model.schedule_mw[rows]]
 
 
-def _frozen(study: Study, offers: Offers) -> Iterator[Finding]:
+def _frozen(study: Study, offers: Offers, bids: pd.DataFrame) -> Iterator[Finding]:
     units = study.grid.units
     for et, _, rows in by_type(units, _marked(units, offers.frozen), study.model.schedule_mw):
         template = f'import pp_congestion as pc; pc.create_bids(net, "{et}", ROWS, "both", {_PRICE})'
         remark = "If a plant is meant to stay, set its controllable to False." if not units.slack[rows].all() else ""
-        yield Finding("frozen", et, units.element[rows], _at(study, rows), _LEAD, template, remark)
+        details = _at(study, rows)
+        for quantity in QUANTITIES:
+            for k in np.flatnonzero(np.isin(units.element[rows], bids.element[bids.et == f"{et}.{quantity}"])):
+                details[k] += f"; it bids only {quantity}"
+        yield Finding("frozen", et, units.element[rows], details, _LEAD, template, remark)
 
 
-def _unused(offers: Offers) -> Iterator[Finding]:
-    for et, bids in offers.unused_bids.groupby("et", sort=False):
-        elements = np.unique(bids.element.values)
-        template = f"net.{TABLE}.drop(index=net.{TABLE}.index[{_rows_of(TABLE, et)}], inplace=True)"
+def _unused(bids: pd.DataFrame, labels: pd.Index) -> Iterator[Finding]:
+    unused = bids[bids.index.isin(labels)]
+    for et, own in unused.groupby(unused.et.map(table_of).values, sort=False):
+        elements, template = np.unique(own.element.values), deleting(bids, own)
         yield Finding("unused_bid", et, elements, [""] * len(elements), "To delete such bids", template)
 
 
@@ -77,18 +87,16 @@ def _unbounded(study: Study, steps: Steps) -> Iterator[Finding]:
         yield Finding("unbounded", et, units.element[rows], _at(study, rows), lead, template)
 
 
-def _rows_of(table: str, et: str) -> str:
-    return f'(net.{table}.et == "{et}") & net.{table}.element.isin(ROWS)'
-
-
 def _raise_bids(net: pandapowerNet, et: str, units: Units) -> str:
     bids = bid_table(net)
     has_bid = np.isin(units.element, bids.element[bids.et == et])
     cells = [(TABLE, "price")] if has_bid.any() else []
     cells += [("poly_cost", name) for name in PRICE_COLUMNS.values() if name in net.poly_cost and not has_bid.all()]
+    rows = {table: rows_of(table, et) for table, _ in cells}
+    if TABLE in rows and (others := [name for name in QUANTITIES if (bids.et == f"{et}.{name}").any()]):
+        rows[TABLE] += f" & ~net.{TABLE}.quantity.isin({others})"
     return "; ".join(
-        f'net.{table}.loc[{_rows_of(table, et)} & (net.{table}.{name} == 0), "{name}"] = {_PRICE}'
-        for table, name in cells
+        f'net.{table}.loc[{rows[table]} & (net.{table}.{name} == 0), "{name}"] = {_PRICE}' for table, name in cells
     )
 
 
@@ -96,8 +104,8 @@ def _raise_curves(net: pandapowerNet, et: str, units: Units) -> str:
     stepped, sign = cost_rows(net, "pwl_cost", units) >= 0, "-" if et == "load" else "+"
     statements = []
     if not stepped.all():
-        statements.append(f'net.poly_cost.loc[{_rows_of("poly_cost", et)}, "cp1_eur_per_mw"] {sign}= {_PRICE}')
+        statements.append(f'net.poly_cost.loc[{rows_of("poly_cost", et)}, "cp1_eur_per_mw"] {sign}= {_PRICE}')
     if stepped.any():
         raised = f"net.pwl_cost.points.map(lambda points: [[a, b, price {sign} {_PRICE}] for a, b, price in points])"
-        statements.append(f'net.pwl_cost.loc[{_rows_of("pwl_cost", et)}, "points"] = {raised}')
+        statements.append(f'net.pwl_cost.loc[{rows_of("pwl_cost", et)}, "points"] = {raised}')
     return "; ".join(statements)

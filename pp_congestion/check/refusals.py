@@ -90,7 +90,8 @@ def _is_quantity(net: pandapowerNet, error: InputError) -> bool:
     return error.column in net[error.table] and str(error.column).rpartition("_")[2] not in _NO_QUANTITY
 
 
-def _finding(error: InputError, lead: str = "", template: str = "") -> Finding:
+def refusal(error: InputError, lead: str = "", template: str = "") -> Finding:
+    """The finding for the rows that an error names."""
     detail = _plain(str(error))
     if error.index:  # the rows are named one by one
         detail = f"{error.column or ''} {detail.partition(': ')[2]}".strip()
@@ -114,7 +115,7 @@ def _mend_limit(work: pandapowerNet, error: InputError) -> Finding:
     table, cells = str(error.table), f'net.{error.table}.loc[ROWS, "{error.column}"]'
     if error.column not in ("max_i_ka", "in_ka"):
         _write(work, error, np.nan)
-        return _finding(error, "To clear the value", f'{cells} = float("nan")')
+        return refusal(error, "To clear the value", f'{cells} = float("nan")')
     given = work[table].reindex(index=error.index, columns=[error.column])[error.column]
     work[table][error.column] = work[table].get(error.column, np.nan)
     _write(work, error, _STAND_IN_KA)
@@ -128,7 +129,7 @@ def _mend_value(work: pandapowerNet, error: InputError) -> Finding:
     """1 is finite, positive and not 0, which is what nearly every rule asks."""
     value = True if error.column in ("in_service", "closed", "controllable", "slack") else 1.0
     _write(work, error, value)
-    return _finding(
+    return refusal(
         error, f"With your value in place of {value}", f'net.{error.table}.loc[ROWS, "{error.column}"] = {value}'
     )
 
@@ -138,25 +139,25 @@ def _drop_rows(work: pandapowerNet, error: InputError) -> Finding:
     if not work[table].index.is_unique:
         work[table] = work[table][~work[table].index.duplicated()]
         template = f'net["{table}"] = net.{table}[~net.{table}.index.duplicated()]'
-        return _finding(error, "Give each row its own index, or to keep only the first", template)
+        return refusal(error, "Give each row its own index, or to keep only the first", template)
     if table in ("bus", *BUS_COLUMNS):
         drop_elements(work, table, index)
         template = f'from pandapower.toolbox import drop_elements; drop_elements(net, "{table}", ROWS)'
     else:
         work[table] = work[table].drop(index=index)
         template = f'net["{table}"] = net.{table}.drop(index=ROWS, errors="ignore")'
-    return _finding(error, "Correct the data, or to delete the rows", template)
+    return refusal(error, "Correct the data, or to delete the rows", template)
 
 
 def _of_the_net(net: pandapowerNet, error: InputError) -> Finding:
     if error.table in net and len(net[error.table]) and net[error.table].index.dtype.kind not in "iu":
         raise error  # no result can name such rows
     if str(error) != str(no_slack()) or not len(live := labels(net, "bus")[flags(net, "bus", "in_service")]):
-        return _finding(error)
+        return refusal(error)
     gens = flags(net, "gen", "in_service") & np.isin(labels(net, "gen", "bus"), live)
     if not gens.any():
         code = f"import pandapower as pp; pp.create_ext_grid(net, bus={live[0]})"
-        return _finding(error, f"With the bus that is fed in place of {live[0]}", code)
+        return refusal(error, f"With the bus that is fed in place of {live[0]}", code)
     size = np.where(gens, np.fmax(numbers(net, "gen", "max_p_mw"), numbers(net, "gen", "p_mw", 0.0)), -np.inf)
     code = f'net.gen.loc[{net.gen.index[size.argmax()]}, "slack"] = True'
-    return _finding(error, "To make the largest gen the slack", code)
+    return refusal(error, "To make the largest gen the slack", code)

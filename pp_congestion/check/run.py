@@ -9,6 +9,7 @@ from typing import ClassVar
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_congestion.check.asymmetric import asymmetric_findings
 from pp_congestion.check.branches import branch_findings
 from pp_congestion.check.finding import KINDS, Finding
 from pp_congestion.check.prices import price_findings
@@ -94,7 +95,7 @@ def _find(net: pandapowerNet) -> tuple[list[Finding], list[str]]:
     if study is None:
         return refusals.findings, ["No flow could be solved, so more may be found once the refused data are mended."]
     findings = [*branch_findings(study), *schedule_findings(study.net, study.grid), *slack_findings(study)]
-    findings += saving_findings(net)
+    findings += [*asymmetric_findings(study.net, study.grid), *saving_findings(net)]
     note_shared_islands(study)
     notes = list(study.notes)
     if count := int(flags(net, "controller", "in_service").sum()):

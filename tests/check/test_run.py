@@ -38,6 +38,8 @@ TRAFO3W = (
 )
 TAP = ", tap_side='hv', tap_neutral=0, tap_pos=2, tap_step_percent=1.5"
 BIDS = "pc.create_bid(net, 'ext_grid', 0, 'both', 5); "
+GEN_BID = "pc.create_bid(net, 'gen', 0, 'up', 5)"
+SGEN = "pp.create_sgen(net, 1, 1.0, {}); pc.create_bid(net, 'sgen', 0, 'both', 0, quantity='q_mvar'); "
 FAULTS = [
     (TRAFO.format(99.999, ""), "placeholder_low trafo 0", "sn_mva 99.999"),
     ("net.line['max_i_ka'] = 99999.0", "placeholder_high line 0", "max_i_ka 99999, carries 100.00 MW"),
@@ -77,6 +79,13 @@ FAULTS = [
         "zero_price gen 0",
         "redispatch_up_eur_per_mw",
     ),
+    ("pp.create_asymmetric_load(net, 1, 1, 2, 3, scaling=2)", "asymmetric asymmetric_load 0", "12.00 MW"),
+    ("net.bus.loc[1, 'max_vm_pu'] = np.inf", "lost_in_json bus 1", "max_vm_pu inf becomes NaN"),
+    (SGEN.format("sn_mva=5, in_service=False") + BIDS + GEN_BID, "unused_bid sgen 0", "not used"),
+    (SGEN.format("sn_mva=5, scaling=0"), "unused_bid sgen 0", "not used"),
+    (SGEN.format("sn_mva=np.nan"), "refused sgen 0", "give the bid a size; this stops a redispatch in AC"),
+    (TRAFO.format(100, "") + "; pc.create_bid(net, 'trafo', 0, 'up', 1)", "refused trafo 0", "tap_pos must be set"),
+    (BIDS + "pc.create_bid(net, 'gen', 0, 'up', 5, quantity='vm_pu')", "frozen gen 0", "it bids only vm_pu"),
     ("net.load['p_mw'] = np.nan", "refused load 0", "stops every study"),
     ("net.load['q_mvar'] = np.nan", "refused load 0", "stops studies in AC"),
     ("net.load['bus'] = 9", "refused load 0", "drop_elements"),
@@ -141,6 +150,84 @@ def test_the_record_follows_prices_and_leaves_other_results_alone():
     pc.check_net(net)
     net.poly_cost.loc[0, "cp1_eur_per_mw"] = 0.0
     assert [bool(stale_reason(net, record)) for record in records(net).values()] == [False, True]
+
+
+def test_free_bids_for_reactive_power_and_voltage_are_no_finding():
+    net = clean()
+    pc.create_bid(net, "load", 0, "both", 0.0, p_mw=5, quantity="q_mvar")
+    pc.create_bid(net, "gen", 0, "both", 0.0, quantity="vm_pu")
+    assert not found(net)
+
+
+@pytest.mark.parametrize(
+    ("fault", "kind", "left"),
+    [
+        ("net.redispatch_bid.loc[1, 'price'] = 0.0", "zero_price", {0: 5, 1: 50, 2: 0, 3: 5, 4: 0}),
+        ("net.gen['scaling'] = 0.0", "unused_bid", {0: 5, 2: 0, 3: 5, 4: 0}),
+        ("net.gen['in_service'] = False", "unused_bid", {0: 5, 3: 5, 4: 0}),
+        ("net.redispatch_bid.loc[4, 'p_mw'] = np.nan", "refused", {0: 5, 1: 5, 2: 0, 3: 5}),
+    ],
+)
+def test_a_fix_spares_the_bids_for_another_quantity(fault, kind, left):
+    net = clean()
+    ets, quantities = ["ext_grid", "gen", "gen", "load", "load"], ["p_mw", "p_mw", "vm_pu", "p_mw", "q_mvar"]
+    pc.create_bids(net, ets, [0] * 5, "both", [5, 5, 0, 5, 0], p_mw=1.0, quantity=quantities)
+    exec(fault, {"net": net, "np": np})
+    paste(pc.check_net(net).fixes[kind], net)
+    assert net.redispatch_bid.price.to_dict() == left
+    assert not found(net)
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "value"),
+    [
+        ("line", "max_loading_percent", np.inf),
+        *(slow("line", column, np.inf) for column in ("max_i_ka", "max_p_mw")),
+        slow("gen", "min_p_mw", -np.inf),
+        slow("gen", "max_p_mw", np.finfo(float).max),
+    ],
+)
+def test_a_net_that_is_mended_for_json_comes_back_with_the_same_answer(table, column, value):
+    net = clean()
+    net.line["max_i_ka"] *= 60 / 200
+    net[table][column] = value
+    paste(pc.check_net(net).fixes["lost_in_json"], net)
+    assert "lost_in_json" not in pc.check_net(net).counts
+    result = pc.run_redispatch(pp.from_json_string(pp.to_json(net)))
+    assert result.cost == pytest.approx(0 if table == "line" else 40 * (20 + 30))
+    assert ("unrated" in result.reservations) == (table == "line")
+
+
+def test_the_fix_for_json_keeps_each_sign_among_many_rows():
+    net = clean()
+    pp.create_loads(net, [1] * 19, 0.0)
+    net.load["mine"] = np.finfo(float).max * np.repeat([-1, 1], 10)
+    paste(pc.check_net(net).fixes["lost_in_json"], net)
+    assert net.load.mine.tolist() == [-1e30] * 10 + [1e30] * 10
+
+
+def test_an_infinite_limit_is_restored_beside_one_for_outages():
+    net = clean()
+    net.line[["max_loading_percent", "max_loading_percent_nminus1"]] = np.inf, 120.0
+    paste(pc.check_net(net).fixes["unlimited"], net)
+    assert not found(net)
+
+
+@pytest.mark.slow
+def test_the_fix_for_asymmetric_units_keeps_runpp_and_shows_them_to_rundcpp():
+    net = clean()
+    for k in range(10):
+        pp.create_asymmetric_load(net, 1, 1, 0, 0.5, q_b_mvar=0.3, scaling=2, in_service=k > 0)
+    pp.create_asymmetric_sgen(net, 1, 1, 2, 4, q_c_mvar=1)
+    pp.create_asymmetric_sgen(net, 1)
+    before = copy.deepcopy(net)
+    check = assert_printed_fixes_work(net)
+    assert check.counts == {"asymmetric": 10}
+    paste(check.fixes["asymmetric"], net)
+    assert solved(net).res_ext_grid.p_mw[0] == pytest.approx(100 + 9 * 3 - 7)
+    for each in (before, net):
+        pp.runpp(each)
+    np.testing.assert_allclose(net.res_gen, before.res_gen, atol=1e-6)
 
 
 def assert_printed_fixes_work(net):

@@ -11,6 +11,7 @@ from pp_congestion.allocation.run import allocate_cost
 from pp_congestion.allocation.shares import Rule
 from pp_congestion.check.run import check_net
 from pp_congestion.cli import period
+from pp_congestion.cli.ac_hint import ac_hint
 from pp_congestion.cli.console import Console
 from pp_congestion.congestion import find_congestion
 from pp_congestion.errors import ConvergenceError, InputError, shorten
@@ -24,12 +25,13 @@ from pp_congestion.redispatch.run import run_redispatch
 from pp_congestion.series.curtailment import create_curtailment_bids
 from pp_congestion.series.run import run_redispatch_series
 from pp_congestion.study.records import records
-from pp_congestion.study.summary import Lines, Summary, amount, counted
+from pp_congestion.study.summary import CheckedSummary, Lines, Summary, amount, counted
 from pp_congestion.zones.find import find_zones
 
 _TABLE_OPTIONS = "sheet encoding decimal by"
+_FLOW_OPTIONS = "flow max_ac_outages voltage_limits run_control"
 _REDISPATCH_OPTIONS = (
-    "flow sensitivity shed_price overload_price zbus_shunts tolerance_percent max_iterations max_ac_outages"
+    f"{_FLOW_OPTIONS} sensitivity shed_price overload_price voltage_price zbus_shunts tolerance_percent max_iterations"
 )
 _ALLOCATION_OPTIONS = "method slack counterflows generator_share zbus_shunts"
 _LISTED_MOVES, _LISTED_ZONES = 5, 12
@@ -49,6 +51,10 @@ def check_flags(args: Namespace) -> None:
     if args.command in ("study", "series"):
         if args.sensitivity == "ac" and args.flow != "ac":
             raise InputError("--sensitivity ac needs --ac")
+        if args.flow != "ac":
+            _refuse(args, "voltage_limits", "needs --ac, as a DC flow has no voltages")
+            _refuse(args, "voltage_price", "needs --ac and --voltage-limits")
+            _refuse(args, "run_control", "needs --ac, as a DC flow runs no controllers")
         Options(**_given(args, _REDISPATCH_OPTIONS))
         Rule(**_given(args, _ALLOCATION_OPTIONS))
     if args.command == "series" and (args.curtailment_price is None) != (args.balancing_price is None):
@@ -110,15 +116,17 @@ def check(net: pandapowerNet, args: Namespace, console: Console) -> bool:
 
 
 def study(net: pandapowerNet, args: Namespace, console: Console) -> bool:
-    """Find the overloads, remove them and allocate the cost."""
-    found = find_congestion(net, **_given(args, "flow outages max_ac_outages"), progress=console.progress)
-    console.show(found)
-    if found.secure or args.find_only:
-        return _passes(found.secure, found, args, console)
-    result = run_redispatch(net, outages=args.outages, **_given(args, _REDISPATCH_OPTIONS), progress=console.progress)
-    console.show(result, _largest_moves(net, net.res_redispatch))
-    if result.cost:
-        console.show(allocate_cost(net, **_given(args, _ALLOCATION_OPTIONS), progress=console.progress))
+    """Find the broken limits, redispatch and allocate the cost."""
+    shared: dict[str, Any] = {"outages": args.outages, "progress": console.progress}
+    result: CheckedSummary = find_congestion(net, **_given(args, _FLOW_OPTIONS), **shared)
+    console.show(result)
+    if not (result.secure or args.find_only):
+        result = run_redispatch(net, **_given(args, _REDISPATCH_OPTIONS), **shared)
+        console.show(result, _largest_moves(net, net.res_redispatch) + _remedy_moves(net))
+        if result.cost:
+            console.show(allocate_cost(net, **_given(args, _ALLOCATION_OPTIONS), progress=console.progress))
+    if result.flow == "dc":
+        console.say(f"\n{ac_hint(net)}")
     return _passes(result.secure, result, args, console)
 
 
@@ -149,7 +157,7 @@ def zones(net: pandapowerNet, args: Namespace, console: Console) -> bool:
 
 
 def series(net: pandapowerNet, args: Namespace, console: Console) -> bool:
-    """Redispatch every step of the profiles."""
+    """Redispatch every step of the profiles, or only find its broken limits."""
     if args.curtailment_price is not None:
         create_curtailment_bids(net, price=args.curtailment_price, balancing_price=args.balancing_price)
     profiles = period.load_profiles(net, args.profiles, _given(args, f"{_TABLE_OPTIONS} et dayfirst timezone"))
@@ -157,7 +165,7 @@ def series(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     if "method" in options:
         options["allocation"] = options.pop("method")
     options |= period.timing(net, profiles, args.steps, args.step_hours)
-    result = run_redispatch_series(net, profiles, **options, progress=console.progress)
+    result = run_redispatch_series(net, profiles, **options, find_only=args.find_only, progress=console.progress)
     steps = net.res_series_step
     failed = steps[steps.cost.isna()]
     console.show(
@@ -189,6 +197,24 @@ def _largest_moves(net: pandapowerNet, moves: pd.DataFrame) -> Lines:
         for row in largest.itertuples()
     ]
     return [("" if i else "largest moves", text) for i, text in enumerate(texts)]
+
+
+def _remedy_moves(net: pandapowerNet) -> Lines:
+    """The largest moves of taps, reactive power and voltage set points."""
+    moves = net.get("res_redispatch_setpoint", pd.DataFrame())
+    groups = dict(list(moves.groupby("quantity"))) if len(moves) else {}
+    if "res_redispatch_tap" in net:
+        groups["tap_pos"] = net.res_redispatch_tap.rename(columns=lambda name: name.replace("tap_pos", "value"))
+    lines = []
+    for quantity, own in groups.items():
+        size = (own.value - own.value_before).abs()[lambda size: size > 1e-6]
+        texts = [
+            f"{_label(net, row.et, row.element)}: {row.value_before:.5g} to {row.value:.5g} for {amount(row.cost)}"
+            for row in own.loc[size.nlargest(_LISTED_MOVES).index].itertuples()
+        ]
+        texts += [f"and {len(size) - len(texts):,} more; --out lists all"] * (len(size) > len(texts))
+        lines += [("" if i else quantity, text) for i, text in enumerate(texts)]
+    return lines
 
 
 def _label(net: pandapowerNet, et: str, element: int) -> str:

@@ -5,7 +5,7 @@ import logging
 import re
 import sys
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TextIO
 
@@ -102,9 +102,17 @@ class Console:
             self._said.add(text)
             self.say(f"warning: {self.reword(text)}", sys.stderr)
 
-    def error(self, text: str) -> None:
-        """Print why the command stopped."""
-        self.say(f"error: {self.reword(text)}", sys.stderr)
+    def error(self, text: str, causes: Mapping[str, str] | None = None) -> None:
+        """Print why the command stopped. Each sentence of ``causes``, and the advice after them, gets its own line."""
+        lines, label = [], "error: "
+        for cause, sentence in (causes or {}).items():
+            before, found, after = text.partition(sentence)
+            if found:
+                lines += [(label, before), (f"  {cause}: ", sentence)]
+                label, text = "  ", after
+        for start, part in [*lines, (label, text)]:
+            if part.strip() or start == "error: ":
+                self.say(start + self.reword(part.strip()), sys.stderr)
 
     @contextmanager
     def catching_noise(self) -> Iterator[None]:

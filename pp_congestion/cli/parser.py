@@ -11,8 +11,8 @@ from pp_congestion.zones.find import THRESHOLDS
 
 _EXIT_CODES = """
 exit codes:
-  0  secure: pandapower's power flow shows no overload in the result
-  1  overloaded, or infeasible; with --strict also a reservation
+  0  secure: pandapower's power flow shows that the result keeps every limit
+  1  a limit is broken, or the study is infeasible; with --strict also a reservation
   2  bad input
   3  a power flow or a solver did not converge
   4  out of memory, or a fault of this program
@@ -31,6 +31,7 @@ _EXAMPLES = {
         "grid.json --bids bids.xlsx --out report.html",
         "zhao30 --n-1 --shed-price 3000 --overload-price 10000",
         "zhao14 --ac --method tracing",
+        "grid.json --bids bids.csv --ac --voltage-limits --run-control",
     ),
     "market": (
         "zhao14_market --out prices.xlsx",
@@ -44,6 +45,7 @@ _EXAMPLES = {
     ),
     "series": (
         "1-HV-mixed--2-sw --curtailment-price 60 --balancing-price 80 --steps 0:672",
+        "1-MV-rural--2-sw --ac --voltage-limits --find-only",
         "grid.json --profiles load.p_mw.csv sgen.p_mw.csv --bids bids.csv --out year.xlsx",
         "grid.json --profiles year.csv --timezone Europe/Berlin --n-jobs 4 --checkpoint saved",
     ),
@@ -143,7 +145,7 @@ def _bids(group: Any) -> None:
     group.add_argument(
         "--bids",
         metavar="FILE",
-        help="CSV or xlsx with et, element, direction, price and p_mw; replaces the grid's bids",
+        help="CSV or xlsx with et, element, direction, price, p_mw and quantity; replaces the grid's bids",
     )
 
 
@@ -152,9 +154,12 @@ def _strict(parser: argparse.ArgumentParser, when: str = "the final result has r
 
 
 def _redispatch(parser: argparse.ArgumentParser) -> Any:
-    _limits(parser).add_argument(
-        "--ac", dest="flow", action="store_const", const="ac", help="judge by runpp, not by rundcpp"
-    )
+    parser.add_argument("--find-only", action="store_true", help="only find the broken limits, and move nothing")
+    add = _limits(parser).add_argument
+    add("--ac", dest="flow", action="store_const", const="ac", help="judge by runpp, not by rundcpp")
+    add("--voltage-limits", action="store_const", const=True, help="with --ac, each bus's voltage band is a limit too")
+    add("--voltage-price", type=float, metavar="PRICE", help="make those limits soft, at this price per p.u. and hour")
+    add("--run-control", action="store_const", const=True, help="with --ac, let the grid's controllers act")
     group = parser.add_argument_group("redispatch")
     _bids(group)
     add = group.add_argument
@@ -205,7 +210,6 @@ def _check(parser: argparse.ArgumentParser) -> None:
 
 def _study(parser: argparse.ArgumentParser) -> None:
     _strict(parser)
-    parser.add_argument("--find-only", action="store_true", help="stop after finding the overloads")
     _redispatch(parser)
     _allocation(parser)
     _tables(parser)

@@ -65,7 +65,7 @@ def _run(args: argparse.Namespace, console: Console) -> int:
     try:
         code = SECURE if getattr(commands, args.command)(net, args, console) else OVERLOADED
     except (InfeasibleError, ConvergenceError) as error:
-        console.error(str(error))
+        console.error(str(error), error.causes if isinstance(error, InfeasibleError) else None)
         code, reason = (
             (OVERLOADED, "infeasible") if isinstance(error, InfeasibleError) else (NOT_CONVERGED, "not converged")
         )

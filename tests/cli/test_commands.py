@@ -15,14 +15,14 @@ from types import SimpleNamespace
 import pandapower as pp
 import pandas as pd
 import pytest
-from pandapower.control import ConstControl
+from pandapower.control import ConstControl, DiscreteTapControl
 from pandapower.timeseries import DFData
 
 import pp_congestion as pc
-from pp_congestion.cli import commands, main
+from pp_congestion.cli import ac_hint, commands, main
 from pp_congestion.cli.console import Console, reword
 from pp_congestion.study.summary import Summary
-from tests.helpers import case, two_buses
+from tests.helpers import case, slow, two_buses
 
 BIDS = "et;element;direction;price;p_mw\ngen;0;up;20,5;{mw}\next_grid;0;down;-5;\n"
 
@@ -91,6 +91,10 @@ def test_an_infeasible_study_advises_flags_and_writes_what_it_found(cli, tmp_pat
     done = cli("study grid.json --bids few.csv --out report.html")
     assert done.code == 1
     assert all(text in done.err for text in ("30.00 MW", "--overload-price", "--shed-price"))
+    first, *causes, advice = done.err.splitlines()
+    assert first.startswith("error: No redispatch") and first.endswith("(+30.00 MW).")
+    assert causes and all(re.match(r"  \w+: \w", line) for line in causes)
+    assert advice.startswith("  Pass --overload-price")
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "infeasible" in page
     assert "NOT secure" in page
@@ -166,6 +170,11 @@ def test_each_warning_is_shown_once_and_libraries_stay_quiet(cli, monkeypatch, c
         ("study grid.json --shed-price nan", "--shed-price must be a finite number"),
         ("study grid.json --shed 5", "unrecognized arguments"),
         ("study grid.json --sensitivity ac", "--sensitivity ac needs --ac"),
+        ("study grid.json --voltage-limits", "--voltage-limits needs --ac"),
+        ("series grid.json --run-control", "--run-control needs --ac"),
+        ("series grid.json --voltage-price 5", "--voltage-price needs --ac and --voltage-limits"),
+        ("study grid.json --ac --voltage-price 5", "--voltage-price needs --voltage-limits"),
+        ("study grid.json --ac --voltage-limits --sensitivity ptdf", "--voltage-limits needs --sensitivity ac"),
         ("study grid.json --slack 9", "--slack 9 is not the index of a bus"),
         ("study grid.json --outage 3", "such as line:3"),
         ("study grid.json --out report.pdf", "must end in .html, .xlsx or .json"),
@@ -314,6 +323,7 @@ def test_the_polish_grid(cli):
     done = cli("study case3120sp")
     assert done.code == 0
     assert "18 before, 0 after" in done.out
+    assert "runpp shows 44 overloads and 82 buses outside" in done.out
 
 
 def test_check_exits_with_1_only_for_findings_with_strict(cli):
@@ -375,3 +385,105 @@ def test_a_reservation_is_printed_once(capsys):
     console.show(Reserved(reservations={"unrated": "Line 0.", "voltage": "Bus 2."}))
     out = capsys.readouterr().out
     assert [out.count(text) for text in ("with unrated, voltage", "Line 0.", "Bus 1.", "Bus 2.")] == [2, 1, 1, 1]
+
+
+def test_each_cause_gets_a_line(capsys):
+    Console(["--shed-price"]).error("No way. One. Two. Pass shed_price.", {"a": "One.", "b": "Two."})
+    assert capsys.readouterr().err == "error: No way.\n  a: One.\n  b: Two.\n  Pass --shed-price.\n"
+
+
+def feeder():
+    """Within every rating, but runpp puts the load at 0.93 p.u., below its band."""
+    net = case("empty")
+    pp.create_buses(net, 3, [110.0, 20.0, 20.0], min_vm_pu=0.95, max_vm_pu=1.05)
+    pp.create_ext_grid(net, 0)
+    pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV")
+    pp.create_line_from_parameters(net, 1, 2, 10, 0.2, 0.3, 0, 1.0)
+    pp.create_load(net, 2, 6.0, 2.5)
+    return net
+
+
+def lowest_vm_pu(net):
+    pp.runpp(net)
+    return net.res_bus.vm_pu.min()
+
+
+@pytest.mark.parametrize(
+    ("flags", "code", "text"),
+    [
+        ("", 0, "In AC, runpp shows 1 bus outside the voltage band in the intact grid; see --ac --voltage-limits."),
+        ("--ac", 0, "secure with reservations (voltage)"),
+        ("--ac --voltage-limits --find-only", 1, "NOT secure: runpp shows 1 bus outside"),
+        slow("--ac --voltage-limits", 1, "error: No redispatch keeps every voltage"),
+        slow("--ac --voltage-limits --voltage-price 100", 1, "voltage cost"),
+        slow("--ac --voltage-limits --shed-price 100", 0, "load shed"),
+        slow("--ac --voltage-limits --run-control", 0, "secure, confirmed by runpp"),
+    ],
+)
+def test_a_voltage_is_a_limit_only_with_the_flag(cli, flags, code, text):
+    net = feeder()
+    assert lowest_vm_pu(copy.deepcopy(net)) < 0.95
+    DiscreteTapControl(net, 0, 1.02, 1.04)
+    pc.create_bid(net, "ext_grid", 0, "both", 1.0)
+    pp.to_json(net, "grid.json")
+    done = cli(f"study grid.json {flags}")
+    assert (done.code, "In AC," in done.out) == (code, not flags), done.err
+    assert text in done.out + done.err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("bid", "text"),
+    [
+        ("load,0,down,1,2.5,q_mvar", "q_mvar load 0: 2.5 to"),
+        ("ext_grid,0,up,1,,vm_pu", "vm_pu ext_grid 0: 1 to 1.0"),
+        ("trafo,0,both,1,,", "tap_pos trafo 0: 0 to -2 for 2.00"),
+    ],
+)
+def test_the_saved_net_carries_the_remedies(cli, bid, text):
+    pp.to_json(feeder(), "grid.json")
+    Path("ac.csv").write_text(f"et,element,direction,price,p_mw,quantity\n{bid}\n")
+    done = cli("study grid.json --bids ac.csv --ac --voltage-limits --out result.json")
+    assert (done.code, text in done.out) == (0, True)
+    net = pp.from_json("result.json")
+    pc.apply_redispatch(net)
+    assert lowest_vm_pu(net) >= 0.95 - 1e-6
+
+
+@pytest.mark.parametrize(
+    ("load_mw", "flags", "code", "text"),
+    [
+        (6, "--find-only", 0, "secure in every step"),
+        (60, "--find-only", 1, "NOT secure in 1 step"),
+        (6, "--find-only --ac --voltage-limits", 1, "outside the band in 1 step"),
+        slow(6, "--find-only --ac", 0, "outside the band in 1 step"),
+        slow(6000, "--find-only --ac", 3, "first failure step 1"),
+        slow(6, "--ac --voltage-limits", 0, "1 step before, 0 after"),
+    ],
+)
+def test_series_with_voltages_or_without_moves(cli, load_mw, flags, code, text):
+    net = feeder()
+    pc.create_bid(net, "trafo", 0, "both", 1.0) if "--ac" in flags else None
+    pp.to_json(net, "grid.json")
+    Path("day.csv").write_text(f"step,load.0.p_mw\n0,1\n1,{load_mw}\n")
+    done = cli(f"series grid.json --profiles day.csv {flags}")
+    assert (done.code, "cost " in done.out.replace("the cost;", "")) == (code, "--find-only" not in flags)
+    assert text in done.out
+
+
+def test_the_ac_flow_after_a_dc_study_changes_nothing(cli):
+    """The line is at 60 MW, its limit, and also carries the reactive power of its resistance."""
+    done = cli("study grid.json --bids bids.csv --out result.json")
+    assert done.code == 0
+    assert "In AC, runpp shows 1 overload in the intact grid; see --ac." in done.out
+    net = pc.read_grid("result.json")
+    assert (net.gen.p_mw[0], net.res_congestion.flow.tolist(), "res_congestion_bus" in net) == (0, ["dc"], False)
+
+
+def test_the_ac_flow_after_a_dc_study_may_fail(cli, monkeypatch):
+    pp.to_json(two_buses(limit_mw=1e6, load_mw=1e5), "grid.json")
+    done = cli("study grid.json --strict")
+    assert (done.code, done.err, "runpp does not converge" in done.out) == (0, "", True)
+    monkeypatch.setattr(ac_hint, "find_congestion", lambda *_, **__: 1 / 0)
+    done = cli("study grid.json")
+    assert (done.code, done.err, "runpp could not be run" in done.out) == (0, "", True)

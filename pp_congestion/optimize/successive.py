@@ -70,6 +70,8 @@ class Plant(Protocol):
     """What the variables act on."""
 
     variables: Ints
+    slack_ways: Floats
+    """The MW that each slack node gives more per unit of each of the problem's variables."""
     exact: bool
     """Whether its slopes are the true ones. If not, steps are not judged."""
 
@@ -247,9 +249,19 @@ class Successive:
     def _reweigh(self, live: Ints, step: _Step) -> None:
         """The merit function is exact once each weight is above its limit's shadow price."""
         for kind, weights in self._weights.items():
-            least = 0.0 if kind == "balance" else self._dearest
+            least = self._slack_price(live) if kind == "balance" else self._dearest
             wanted = np.maximum(np.maximum(2 * step.shadow_price[kind], WEIGHT_DECAY * weights[live]), least)
             weights[live] = np.minimum(wanted, self.prices[kind])
+
+    def _slack_price(self, live: Ints) -> Floats:
+        """The most that each slack node is paid for a MW."""
+        return (np.abs(self.cost[live])[:, None] * (self.plant.slack_ways != 0)).max(axis=2, initial=0.0)
+
+    def _can_give(self, live: Ints, error: Floats) -> Bools:
+        """Whether the slacks' offers reach as far as their true output. They are then paid for that."""
+        x, way = self.x[live, None], np.sign(error)[:, :, None] * self.plant.slack_ways
+        room = np.select([way > 0, way < 0], [self.upper[live, None] - x, x - self.lower[live, None]])
+        return np.abs(error) <= room.sum(axis=2)
 
     def _weights_of(self, live: Ints) -> dict[str, Floats]:
         return {kind: weights[live] for kind, weights in self._weights.items()}
@@ -301,7 +313,9 @@ class Successive:
         """Record the points that have ended, and of the others each best one that would do for an answer."""
         scale = self._scale(live, trial)
         objective = scale + 2 * np.minimum(_total(self.cost[live] * self.x[live]), 0.0)
-        usable = ~self._broken(trial) & (_total(np.abs(trial.error) > trial.error_band) == 0) & (iteration > 0)
+        objective += _total(self._slack_price(live) * np.abs(trial.error))
+        balanced = (np.abs(trial.error) <= trial.error_band) | self._can_give(live, trial.error)
+        usable = ~self._broken(trial) & balanced.all(axis=1) & (iteration > 0)
         better = (status == OPEN) & usable & (objective < self._best[live])
         self._best[live[better]] = objective[better]
         rows = np.flatnonzero(better | (status != OPEN))

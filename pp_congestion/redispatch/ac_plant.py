@@ -15,7 +15,7 @@ from pp_congestion.optimize.limits import Limits, Sides
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.optimize.successive import Watch
 from pp_congestion.redispatch.ac_rows import AcRows, Wanted
-from pp_congestion.redispatch.dc_plant import slack_errors
+from pp_congestion.redispatch.dc_plant import slack_errors, slack_ways
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.options import MW_PER_PU, Options
 from pp_congestion.sensitivity.ac_scan import AcScan
@@ -49,6 +49,7 @@ class AcPlant:
         self.study, self.form, self.options, self.before, self._net_at = study, form, options, before, net_at
         self.solver: AcSolver = before.solver
         self.variables, self.rows = form.effect.variables, AcRows(study, form, options, self.solver)
+        self.slack_ways = slack_ways(study, form)
         self.exact = options.sensitivity == "ac" and not (self.solver.controllers or self.solver.unmodelled)
 
         # A binding limit is aimed at the middle of the band in which it may end. A held voltage needs no band.

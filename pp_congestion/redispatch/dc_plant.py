@@ -36,12 +36,20 @@ def slack_errors(study: Study, form: Formulation, x: Floats, moved_mw: Floats) -
     return error_mw, np.where(paid, allowed_mw, np.inf)
 
 
+def slack_ways(study: Study, form: Formulation) -> Floats:
+    """See ``Plant``."""
+    ways = np.zeros((len(study.grid.slack_nodes), form.problem.n_variables))
+    ways[:, form.effect.variables] = ((study.model.slack_split > 0).T.astype(float) @ form.effect.unit).toarray()
+    return ways
+
+
 class DcPlant:
     """One operating point."""
 
     def __init__(self, study: Study, form: Formulation, options: Options, before: Check) -> None:
         self.study, self.form, self.variables = study, form, form.effect.variables
         self.zbus, self.exact, self._options = learning_zbus(study, options), False, options
+        self.slack_ways = slack_ways(study, form)
         self._first = self._last = DcTrial(self, np.zeros((1, form.problem.n_variables)), before)
 
     def try_out(self, points: Ints, x: Floats, *, complete: bool) -> "DcTrial":

@@ -61,7 +61,7 @@ def is_boundless(net: pandapowerNet, branches: Ratings) -> Bools:
     boundless = np.zeros(len(branches), bool)
     for match in _matches(net, branches):
         boundless[match.rows] = match.value != _TOO_LOW_MVA or not match.table.startswith("trafo")
-    return boundless
+    return boundless | (np.isfinite(branches.limit_mva[0]) & (branches.limit_mva[0] > 1e20))
 
 
 def placeholder_fix(net: pandapowerNet, branches: Ratings, rows: Ints | Bools) -> str:

@@ -29,11 +29,12 @@ class TrustRegion:
         return np.asarray((np.abs(step) >= 0.999 * self._usable(points)).any(axis=1))
 
     def follow(self, points: Ints, step: Floats, good: Bools) -> None:
-        """After a step: halve it for the variables that turned round, and if it was good, let the others go further."""
+        """After a step: halve the radius of the variables that turned round, and if it was good, widen the others."""
         step, last, radius = np.where(np.abs(step) > NO_STEP, step, 0.0), self._last_step[points], self._radius[points]
         turned = (step * last < 0) & (self._unit >= 0)
         pushing = (step * last >= 0) & (step != 0) & (np.abs(step) >= 0.999 * self._usable(points)) & good[:, None]
-        self._radius[points] = np.where(turned, np.abs(step) / 2, radius * np.where(pushing, 2.0, 1.0))
+        reach = np.where(np.isinf(radius), np.maximum(np.abs(step), np.abs(last)), radius)
+        self._radius[points] = np.where(turned, reach / 2, radius * np.where(pushing, 2.0, 1.0))
         self._last_step[points] = np.where(step != 0, step, last)
 
     def shrink(self, points: Ints, step: Floats) -> None:

@@ -147,7 +147,9 @@ def _checked(net: pandapowerNet, table: pd.DataFrame, *, spare_dead: bool = Fals
         check(wrong & used, column, problem)
         direction[wrong], p_mw[wrong], price[wrong], selection[wrong] = "up", 0.0, 0.0, np.nan
     quantity = words(holder, TABLE, "quantity") if "quantity" in table else texts(None, len(table))
-    quantity[pd.isna(quantity) | (quantity == "") | ~used] = "p_mw"
+    quantity[pd.isna(quantity) | (quantity == "")] = "p_mw"
+    known = np.logical_or.reduce([(quantity == name) & np.isin(et, types) for name, types in QUANTITIES.items()])
+    quantity[~used & ~known] = "p_mw"
     check(~np.isin(quantity, list(QUANTITIES)), "quantity", f"must be one of {', '.join(QUANTITIES)}")
     for name in set(quantity) - {"p_mw"}:
         check(

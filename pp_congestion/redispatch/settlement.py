@@ -36,6 +36,8 @@ class Settlement(Columns):
     cost: Floats
     shed_mw: Floats
     shed_cost: Floats
+    remedy_move: Floats
+    """The change of each remedy's own value; 0 for the units."""
 
     @property
     def ordered_mw(self) -> Floats:
@@ -85,7 +87,7 @@ def settle(
         sum_by(steps.owner, accepted * each, count) for each in (terms.price, terms.shed, terms.price * terms.shed)
     )
     if not form.has_remedies:
-        return Settlement(delta, unpaid, cost, shed_mw, shed_cost)
+        return Settlement(delta, unpaid, cost, shed_mw, shed_cost, np.zeros(delta.shape))
     none = np.zeros((len(x), len(form.movers) - count))
     return Settlement(
         delta_p_mw=np.hstack([delta, *(remedy.move(x) * (remedy is form.dclines) for remedy in form.remedies)]) + 0.0,
@@ -93,6 +95,7 @@ def settle(
         cost=np.hstack([cost, *(remedy.payment(x) for remedy in form.remedies)]),
         shed_mw=np.hstack([shed_mw, none]),
         shed_cost=np.hstack([shed_cost, none]),
+        remedy_move=np.hstack([np.zeros(delta.shape), *(remedy.move(x) for remedy in form.remedies)]),
     )
 
 

@@ -128,7 +128,9 @@ VIEWS = {
     "res_series_unit": View(
         "Actions, and payments over the period",
         "cost",
-        lambda table: (table.up_mwh + table.down_mwh > 1e-6) | (table.cost.abs() > 1e-9),
+        lambda table: (
+            (table.up_mwh + table.down_mwh > 1e-6) | (table.cost.abs() > 1e-9) | (table.get("remedy_use", 0) > 0)
+        ),
         hidden_if_zero=("curtailed_mwh", "shed_mwh"),
     ),
     "res_series_bus": View(

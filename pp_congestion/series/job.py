@@ -68,6 +68,9 @@ class SeriesModel:
             net[table] = net[table].copy()
         self.study = study = QuietStudy(net, job)
         self.bids = bid_table(net)
+        if job.find_only:  # nothing moves, so what there is to say on offers is of no concern
+            study = copy.copy(study)
+            study.notes, study.warnings = [], []
         self.offers = Offers(study, self.bids, job.options.shed_price)
         steps, self.price_rule = self.offers.steps(study.model.schedule_mw)
         self.form = Formulation(study, steps, self.bids, study.model.schedule_mw, cover_losses=job.options.is_ac)
@@ -86,7 +89,7 @@ class SeriesModel:
             check_ac_options(net)
             tapped = self.form.taps.devices.pairs()
             solver = AcSolver(net, study.screen, run_control=job.options.run_control, tapped=tapped)
-            study.note_ac(solver)
+            self.study.note_ac(solver)
             self.solver = None if self.grid_keys or solver.unmodelled or solver.shares_unequally else solver
         self.warm = not self.grid_keys and self._one_problem_serves()
         """Whether congested steps differ only in bounds and costs of one problem."""

@@ -29,7 +29,7 @@ VOLTAGE_COLUMNS = tuple(
     for name, unit in (("min_vm", "_pu"), ("max_vm", "_pu"), ("voltage_violations", ""))
 )
 _BY_BRANCH = ("congested", "overloaded", "binding", "overload_before_mw", "shadow_price")
-_BY_MOVER = ("scheduled_mw", "up_mw", "down_mw", "shed_mw", "cost", "allocated", "listed")
+_BY_MOVER = ("scheduled_mw", "up_mw", "down_mw", "shed_mw", "cost", "allocated", "listed", "moved")
 
 
 class Ledger:
@@ -125,6 +125,7 @@ class Ledger:
         own = slice(None) if movers is self.model.movers else self.model.movers.find(movers.et, movers.element)
         up_mw, down_mw = np.maximum(settled.ordered_mw, 0.0), np.maximum(-settled.ordered_mw, 0.0)
         by_mover = {"up_mw": up_mw, "down_mw": down_mw, "shed_mw": settled.shed_mw, "cost": settled.cost}
+        by_mover["moved"] = np.abs(settled.remedy_move)
         for name, values in by_mover.items():
             self.sum[name][own] += values.sum(axis=0)
         self.sum["listed"][own] += (settled.delta_p_mw != 0).any(axis=0)

@@ -246,6 +246,8 @@ def _unit_table(model: SeriesModel, sums: Arrays) -> pd.DataFrame:
         "shed_mwh": sums["shed_mw"],
         "cost": sums["cost"],
     }
+    if model.form.has_remedies:
+        columns["remedy_use"] = np.where(movers.of_type(*REMEDY_TYPES), sums["moved"], np.nan)
     return pd.DataFrame(movers.labels() | columns)[listed].reset_index(drop=True)
 
 

@@ -280,7 +280,7 @@ def _note_inputs(
         )
     offers, units = model.form.steps, study.grid.units
     slack_ways = offers.direction[units.slack[offers.owner]]
-    if offers.shed.any() and len(slack_ways) and (slack_ways > 0).all():
+    if offers.shed.any() and not model.job.find_only and len(slack_ways) and (slack_ways > 0).all():
         study.note(
             "No slack bids down, so load is shed only as far as other units go down with it."
             " Give a slack a bid in the direction 'down' to let it take less."

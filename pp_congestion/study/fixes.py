@@ -38,5 +38,9 @@ def wrapped(label: str, text: str, indent: int) -> str:
             lines.append(part)
         elif part.strip():
             first = ("" if lines else label).ljust(indent)
-            lines.append(textwrap.fill(part.strip(), _WIDTH, initial_indent=first, subsequent_indent=" " * indent))
+            lines.append(
+                textwrap.fill(
+                    part.strip(), _WIDTH, initial_indent=first, subsequent_indent=" " * indent, break_on_hyphens=False
+                )
+            )
     return "\n".join(lines)

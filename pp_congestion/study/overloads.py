@@ -14,6 +14,7 @@ from pp_congestion.study.summary import amount, counted, describe_overloads
 from pp_congestion.study.voltages import describe_voltages
 
 SOFT_LIMITS_ADVICE = "Pass overload_price for the best result with the remaining overloads listed."
+SOFT_BAND_ADVICE = "Pass voltage_price for the best result with the remaining violations listed."
 MAX_LISTED_PAIRS = 100_000
 """An InfeasibleError lists every overloaded pair up to this many, and beyond that the worst of each branch."""
 
@@ -83,5 +84,6 @@ def infeasible_error(
             f"No {what} keeps every voltage in its band. At best that leaves"
             f" {counted(voltages.bus.nunique(), 'bus', 'buses')} outside: {describe_voltages(voltages)}."
         )
-    parts += [advice, *diagnosis.sentences.values(), SOFT_LIMITS_ADVICE, diagnosis.shedding]
+    soft = SOFT_LIMITS_ADVICE if len(overloads) or voltages is None else SOFT_BAND_ADVICE
+    parts += [advice, *diagnosis.sentences.values(), soft, diagnosis.shedding]
     return InfeasibleError(" ".join(filter(None, parts)), overloads, diagnosis.sentences, voltages)

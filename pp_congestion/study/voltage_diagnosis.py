@@ -60,7 +60,10 @@ def explain_voltages(
         slopes = Slopes(on_p[rows] / scale, np.zeros((len(rows), 0)), case.subjects[:0], island)
         case.moves(rows, slopes, leeway, None if voltage_price is None else voltage_price * scale[:, :, None])
     found = case.diagnosis()
-    sentences = {cause: text.replace("overload_price", "voltage_price") for cause, text in found.sentences.items()}
+    sentences = {
+        cause: text.replace("overload_price", "voltage_price").replace("the rating", "the band")
+        for cause, text in found.sentences.items()
+    }
     if last := next((cause for cause in reversed(sentences) if cause not in ("price", "set_point")), None):
         sentences[last] += f" {AC_BIDS}"
     return replace(found, sentences=sentences)

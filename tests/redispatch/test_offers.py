@@ -38,3 +38,10 @@ def test_curtailment_bids_warn_if_they_freeze_a_plant():
         pc.create_curtailment_bids(net, price=60, balancing_price=80)
     pc.create_bid(net, "gen", 0, "both", 30.0)
     assert len(pc.create_curtailment_bids(net, price=60, balancing_price=80)) == 2
+
+
+def test_the_reactive_bid_of_a_dead_unit_freezes_nobody():
+    net = two_buses()
+    pp.create_poly_cost(net, 0, "gen", 30.0), pp.create_poly_cost(net, 0, "ext_grid", 10.0)
+    pc.create_bid(net, "sgen", pp.create_sgen(net, 1, 0.0, in_service=False), "both", 1.0, quantity="q_mvar")
+    assert pc.run_redispatch(net).cost == pytest.approx(40 * (30 + 10))

@@ -24,7 +24,7 @@ def with_every_table():
     pp.create_load(net, pp.create_bus(net, 110.0), 1.0)
     pc.create_bids(net, ["ext_grid", "gen", "gen", "gen", "trafo"], [0, 0, 1, 2, 0], "both", [5, 30, 20, 25, 900.0])
     pc.create_bid(net, "load", 0, "both", 2.0, p_mw=2.0, quantity="q_mvar")
-    net.bus["min_vm_pu"] = 0.995
+    net.bus["min_vm_pu"] = 0.9976
     pc.create_transactions(net, [60, 30], [0, 4], [1, 3], compensation_price=[3, 4], willingness_to_pay=[2, 1])
     pc.create_demand_response(net, 0, 8.0, 10.0, [0.25, 0.75])
     pc.create_cfd(net, 1, 10.0, 20.0)

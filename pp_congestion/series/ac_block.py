@@ -19,7 +19,15 @@ from pp_congestion.sensitivity.ac_flows import AcPoints
 from pp_congestion.sensitivity.ac_scan import AcScan
 from pp_congestion.series.ac_bills import ac_shares
 from pp_congestion.series.ledger import REDISPATCHED, Ledger, choose_samples
-from pp_congestion.series.states import Loading, ac_loading, dc_states, reactive_states, step_points, unit_states
+from pp_congestion.series.states import (
+    Loading,
+    ac_loading,
+    dc_states,
+    reactive_states,
+    step_points,
+    unit_states,
+    voltage_changes,
+)
 from pp_congestion.study.check import DC_REPLAYS
 from pp_congestion.study.findings import named
 
@@ -38,7 +46,8 @@ class AcBlock:
         assert model.solver is not None
         self.states = unit_states(job.net, units, profiles)
         q_mvar = reactive_states(job.net, units, profiles, self.states)
-        points = AcPoints(units.sign * self.states.p_mw, lambda step: profiles.net_at(job.net, step), q_mvar)
+        vm_change_pu = voltage_changes(job.net, units, profiles)
+        points = AcPoints(units.sign * self.states.p_mw, lambda k: profiles.net_at(job.net, k), q_mvar, vm_change_pu)
         self.before = AcScan(model.solver, points, model.study.screen.screened)
         self.loading, self.schedule_mw = ac_loading(self.before), units.sign * self.before.injection_mw
         self.anew, self._explained = np.zeros(len(profiles), bool), 0

@@ -8,6 +8,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.allocation.shares import Allocator, Rule
 from pp_congestion.arrays import Bools, Floats, Ints
+from pp_congestion.grid.ac_model import HOLDERS
 from pp_congestion.grid.ac_options import check_ac_options
 from pp_congestion.grid.columns import labels, numbers
 from pp_congestion.grid.model import Elements, Units, table_of
@@ -19,7 +20,7 @@ from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.offers import Offers
 from pp_congestion.redispatch.options import Options
 from pp_congestion.sensitivity.ac_solver import AcSolver
-from pp_congestion.series.states import REACTIVE_KEYS, UNIT_KEYS, UnitStates
+from pp_congestion.series.states import REACTIVE_KEYS, UNIT_KEYS, VOLTAGE_KEYS, UnitStates
 from pp_congestion.study.context import Study
 
 _REACTIVE = ("q_mvar", "qs_mvar", "qz_mvar", "min_q_mvar", "max_q_mvar")
@@ -134,6 +135,9 @@ class SeriesModel:
             and key[1] in ("max_p_mw", "scaling")
         ):
             return True
+        if self.job.options.is_ac and key in VOLTAGE_KEYS:  # units that share a bus might disagree at some step
+            nodes = self.study.grid.units.node[self.study.grid.units.of_type(*HOLDERS)]
+            return len(np.unique(nodes)) < len(nodes)
         if self.job.options.is_ac:
             return not (key in REACTIVE_KEYS or key in self.price_keys or (key in UNIT_KEYS and key[1] != "pz_mw"))
         return not (key in UNIT_KEYS or key in self.price_keys or key[1] in _REACTIVE)
@@ -152,9 +156,11 @@ class SeriesModel:
         return not (unbounded.any() or job.pricing or any(table == "dcline" for table, _ in job.varying))
 
     def _serves_in_ac(self) -> bool:
-        """Not if reactive bids start from other values at each step, or if loads that move follow their voltage."""
+        """Not if a remedy starts from another value at each step, or if loads that move follow their voltage."""
         form, job = self.form, self.job
         if self.solver is None or not job.options.correct:
+            return False
+        if len(form.voltages.devices) and VOLTAGE_KEYS & set(job.varying):
             return False
         bidding = {table_of(et) for et in form.reactive.devices.et}
         if any(table in bidding and column in ("q_mvar", "scaling") for table, column in job.varying):

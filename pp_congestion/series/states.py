@@ -7,6 +7,7 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, Ints, matrix
+from pp_congestion.grid.columns import numbers
 from pp_congestion.grid.model import UNIT_TYPES, Grid, Units
 from pp_congestion.grid.ranges import unit_ranges
 from pp_congestion.grid.units import dcline_ends, lowest_output
@@ -26,6 +27,7 @@ UNIT_KEYS = frozenset(
 """The profiles that ``unit_states`` reads."""
 REACTIVE_KEYS = frozenset({(et, "q_mvar") for et in ("sgen", "load", "storage")})
 """Those that ``reactive_states`` reads as well."""
+VOLTAGE_KEYS = frozenset({("gen", "vm_pu"), ("ext_grid", "vm_pu")})
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,18 @@ def reactive_states(net: pandapowerNet, units: Units, profiles: Profiles, states
         own = np.flatnonzero(units.et == table)
         q_mvar[:, own] = profiles.read(net, table, column, 0.0)[:, net[table].index.get_indexer(units.element[own])]
     return q_mvar * states.scaling * units.sign
+
+
+def voltage_changes(net: pandapowerNet, units: Units, profiles: Profiles) -> Floats | None:
+    """By how much each unit's ``vm_pu`` at each step is above that in the net; None without such a profile."""
+    if not (keys := VOLTAGE_KEYS & profiles.columns.keys()):
+        return None
+    change_pu = np.zeros((len(profiles), len(units)))
+    for table, column in keys:
+        own = np.flatnonzero(units.et == table)
+        rows = net[table].index.get_indexer(units.element[own])
+        change_pu[:, own] = (profiles.read(net, table, column) - numbers(net, table, column))[:, rows]
+    return change_pu
 
 
 def step_points(net: pandapowerNet, grid: Grid, profiles: Profiles, flow_mw: Floats, injection_mw: Floats) -> Points:

@@ -224,21 +224,21 @@ def test_outages_hold_in_ac(sensitivity):
 
 
 @pytest.mark.slow
-def test_only_critical_outages_are_confirmed_and_the_tables_say_which():
+def test_outages_beyond_the_replays_hold_in_ac_too():
     net = tightened("case118", 6, factor=1.15)
     summary = pc.find_congestion(net, flow="ac", outages="all", max_ac_outages=3)
     assert len(summary.confirmed_outages) == net.res_outage.confirmed.sum() == 3
-    assert set(net.res_congestion.flow) == {"ac", "dc"}
+    assert set(net.res_congestion.flow) == {"ac"}
     for row in net.res_congestion.itertuples():
         outage = (row.outage_et, row.outage_element)
-        assert (row.flow == "ac") == (outage in summary.confirmed_outages)
         replay = without(net, outage, flow=row.flow)
         assert row.loading_percent == pytest.approx(replay.res_line.loading_percent[row.element])
 
     summary = pc.run_redispatch(net, flow="ac", outages="all", max_ac_outages=12, overload_price=2000)
     after = applied(net)
     left = summary.overloads.groupby("element").loading_percent.max()
-    for outage in summary.confirmed_outages:
+    screened = net.res_outage.query("status == 'screened'")
+    for outage in zip(screened.outage_et, screened.outage_element, strict=True):
         excess = excess_percent(without(after, outage, flow="ac"))["line"]
         assert (excess <= (left - 100).reindex(excess.index).fillna(0) + 1e-4).all()
 

@@ -60,4 +60,8 @@ def only_in_runpp(net: pandapowerNet) -> str:
         return "this kind of enforce_q_lims"
     if not is_newton and has_voltage_dependent_loads(net):
         return f"voltage-dependent loads under the algorithm {options['algorithm']!r}"
+    # runpp makes a gen at its limit part of its bus's load, so its MW and Mvar then follow the voltage too.
+    can_be_limited = any(flags(net, table, "in_service").any() for table in ("gen", "dcline"))
+    if options["enforce_q_lims"] and can_be_limited and has_voltage_dependent_loads(net):
+        return "voltage-dependent loads under the option enforce_q_lims"
     return next((f"an {table}" for table in ("svc", "ssc") if flags(net, table, "in_service").any()), "")

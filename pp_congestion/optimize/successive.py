@@ -37,7 +37,8 @@ POOR, GOOD = 0.1, 0.5
 WEIGHT_DECAY = 0.1
 """The share of its weight in the merit function that a limit keeps when its shadow price falls."""
 OPEN, CONVERGED, UNPROVED, INFEASIBLE, UNBALANCED = range(5)
-"""``UNPROVED`` is the best point that met the limits when the iterations ran out. ``OPEN`` means that none did."""
+"""``UNPROVED`` is the best point that met the limits when the iterations ran out. ``OPEN``: none did, and
+``x`` is the last that was accepted."""
 
 
 class Watch(NamedTuple):
@@ -175,6 +176,8 @@ class Successive:
             self._step[live], self.x[live] = step.x - self.x[live], step.x
             live, iteration = live[(status == OPEN) & (not last)], iteration + 1
             tick()
+        unended = self.ending.status == OPEN
+        self.ending.x[unended] = self._anchor[unended]
         return self.ending
 
     def single_step(self) -> Ending:

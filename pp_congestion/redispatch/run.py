@@ -1,7 +1,7 @@
 """Run a redispatch on a net, and apply it."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pandas as pd
@@ -134,7 +134,7 @@ def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[
     before = study.check()
     form, rule = formulate(study, options, bids, before)
     n_overloads = len(before.overloads())
-    outcome = solve_if_needed(study, form, options, before)
+    outcome, saving = _weigh_remedies(study, form, options, before, solve_if_needed(study, form, options, before))
     after = outcome.check
 
     settled = settle_checked(form, outcome.x, after)
@@ -152,9 +152,6 @@ def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[
                 cause = study.note_causes(explain_voltages(after, voltages, leeway, options.voltage_price))
             table = results.voltage_limit_table(study, before, after, outcome.voltages, voltages, cause)
             ac_tables["res_redispatch_voltage"] = table
-    saving = 0.0 if form.has_remedies else math.nan
-    if totals["n_remedies_moved"]:
-        saving = _remedy_saving(study, options, bids, before, _total_cost(study, form, outcome, options))
     if form.problem.objective(outcome.x) < 0:
         study.note("The cost is negative: refunds exceed the prices of other units, whatever the grid needs.")
     results.note_moves_from_outside(study, form, settled)
@@ -219,17 +216,32 @@ def _voltage_cost(study: Study, check: Check, options: Options) -> float:
     return options.voltage_price * float(check.scan.total_violation_pu[0])
 
 
-def _total_cost(study: Study, form: Formulation, outcome: Outcome, options: Options) -> float:
-    paid = settle_checked(form, outcome.x, outcome.check).cost.sum() + _voltage_cost(study, outcome.check, options)
-    return float(paid + (options.overload_price or 0.0) * outcome.check.overloads().overload_mw.sum())
+def _total_cost(study: Study, form: Formulation, outcome: Outcome, options: Options) -> tuple[float, float]:
+    """With the price of the limits that stay broken: by what is paid, and by the prices that select."""
+    broken = (options.overload_price or 0.0) * outcome.check.overloads().overload_mw.sum()
+    broken += _voltage_cost(study, outcome.check, options)
+    paid = settle_checked(form, outcome.x, outcome.check).cost.sum()
+    return float(paid + broken), float(form.problem.objective(outcome.x) + broken)
 
 
-def _remedy_saving(study: Study, options: Options, bids: pd.DataFrame, before: Check, cost: float) -> float:
-    form, _ = formulate(study, options, bids[~bids.et.isin(REMEDY_TYPES)], before)
+def _weigh_remedies(
+    study: Study, form: Formulation, options: Options, before: Check, outcome: Outcome
+) -> tuple[Outcome, float]:
+    """The outcome and what its remedies save. If a local optimum makes them a loss, the outcome without them."""
+    if not any(remedy.move(outcome.x).any() for remedy in form.remedies):
+        return outcome, 0.0 if form.has_remedies else math.nan
+    bids, cost = bid_table(study.net), _total_cost(study, form, outcome, options)
+    plain, _ = formulate(study, options, bids[~bids.et.isin(REMEDY_TYPES)], before)
     try:
-        return _total_cost(study, form, solve(study, form, options, before), options) - cost
+        without = solve(study, plain, options, before)
     except InfeasibleError:
-        return math.inf
+        return outcome, math.inf
     except ConvergenceError:
         study.note("The redispatch without remedies did not converge, so their saving is unknown.")
-        return math.nan
+        return outcome, math.nan
+    saving, by_selection = np.subtract(_total_cost(study, plain, without, options), cost).tolist()
+    if saving >= 0 or by_selection >= 0:
+        return outcome, saving
+    x = np.zeros(len(outcome.x))
+    x[form.accepted] = without.x[plain.accepted]
+    return replace(without, x=x, planned=None), 0.0

@@ -25,8 +25,9 @@ from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study
 from pp_congestion.study.diagnosis import explain
 from pp_congestion.study.overloads import infeasible_error
+from pp_congestion.study.summary import describe_overloads
 from pp_congestion.study.voltage_diagnosis import explain_voltages
-from pp_congestion.study.voltages import voltage_table
+from pp_congestion.study.voltages import describe_voltages, voltage_table
 
 PENALTY = 1e4
 """While flows are approximate, hard limits are soft ones at this multiple of the highest bid."""
@@ -132,16 +133,21 @@ def failure(
             found, table = found.joined(more), voltage_table(study.screen, voltages, cause=more.cause)
         return infeasible_error("redispatch", overloads, found, voltages=table)
     if status == successive.OPEN or (options.correct and (len(left) or voltages)):
-        return not_converged(options)
+        nearest = [describe_overloads(check.table(left))] if len(left) else []
+        nearest += [describe_voltages(voltage_table(study.screen, voltages))] if voltages else []
+        return _not_converged(options, "; ".join(nearest))
     return None
 
 
-def not_converged(options: Options) -> ConvergenceError:
-    """The error for a point at which the iterations ran out."""
-    return ConvergenceError(
-        f"the redispatch and pandapower's flow did not agree within {options.max_iterations} iterations."
-        " Raise max_iterations or tolerance_percent, or try flow='dc'."
-    )
+def _not_converged(options: Options, left: str) -> ConvergenceError:
+    text = f"the redispatch and pandapower's flow did not agree within {options.max_iterations} iterations."
+    if left:
+        price = "voltage_price" if options.voltage_limits and options.voltage_price is None else "overload_price"
+        return ConvergenceError(
+            f"{text} The last dispatch leaves {left}, so there may be none that holds. Raise max_iterations, or pass"
+            f" {price} for the best result with soft limits."
+        )
+    return ConvergenceError(f"{text} Raise max_iterations or tolerance_percent.")
 
 
 def _solve_exact(study: Study, formulation: Formulation, options: Options) -> Outcome:
@@ -168,8 +174,6 @@ def _solve_successively(
     programme = iterate(plant, form, options, (problem.lower[None], problem.upper[None], problem.cost[None]))
     with progress_bar("Correcting", None, "flows", study.progress) as bar:
         ending = programme.run(options.max_iterations, bar.update) if options.correct else programme.single_step()
-    if ending.status[0] == successive.OPEN:
-        raise not_converged(options)
 
     x, (binding, voltages) = ending.x[0], bindings(ending, 0)
     if isinstance(plant, DcPlant):

@@ -170,6 +170,16 @@ def test_a_slack_with_bids_is_paid_for_the_losses_and_one_without_is_not():
     assert slack.cost == 0 and slack.delta_p_mw == pytest.approx(unpaid.loss_change_mw, abs=1e-6) == slack.loss_mw
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["zhao14", "case30"])
+def test_free_voltage_set_points_cost_no_more_than_runopp(name):
+    from benchmarks.ac_cost import _offers, _opf_cost, _our_cost
+
+    net = solved(NETS[name](), "ac")
+    offers = _offers(net)
+    assert _our_cost(net, offers, free=True) <= 1.01 * _opf_cost(net, offers, hold_voltages=False)
+
+
 def test_distributed_slack():
     net = trap_net("plain")
     net.gen["slack_weight"], net.gen["max_p_mw"] = 0.2, 120.0

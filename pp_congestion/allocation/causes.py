@@ -15,7 +15,7 @@ from pp_congestion.progress import progress_bar
 from pp_congestion.redispatch.bids import bid_table
 from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.run import formulate
-from pp_congestion.redispatch.solve import soft_price
+from pp_congestion.redispatch.search import soft_price
 from pp_congestion.study.context import Study
 from pp_congestion.study.records import Record
 

@@ -103,9 +103,14 @@ class Allocator:
                 p_mw[alike] = (p_mw[alike] + p_mw[alike][:, after.trip.units] @ after.takeover.T) * after.running
             on_p, on_q, _ = values.by_unit
             caused_pu[rows] = (on_p * p_mw + on_q * q_mvar)[:, self.payers]
-        return self._shares(causes, injection_mw, lambda _, members: caused_pu * members[self.payers])
+        grid = self.study.grid
+        near = grid.island[grid.bus_node[causes.branch]][:, None] == grid.island[grid.units.node[self.payers]]
+        return self._shares(causes, injection_mw, lambda _, members: caused_pu * members[self.payers], near)
 
-    def _shares(self, causes: Sides, injection_mw: Floats, caused: Callable[[float, Bools], Floats]) -> Shares:
+    def _shares(
+        self, causes: Sides, injection_mw: Floats, caused: Callable[[float, Bools], Floats], near: Bools | None = None
+    ) -> Shares:
+        """A cause on which the payers have no effect goes pro rata to those ``near`` it, if there are any."""
         share, contribution = np.zeros((2, len(causes), len(self.payers)))
         pro_rata = np.zeros((*injection_mw.shape[:-1], len(self.payers)))
         inflation, flipped = np.ones(len(causes)), np.zeros(len(causes), bool)
@@ -125,6 +130,9 @@ class Allocator:
             counted_mw = np.maximum(caused_mw, 0.0) if self.rule.counterflows == "ignore" else caused_mw
             total_mw = counted_mw.sum(axis=1, keepdims=True)
             defined = np.abs(total_mw) > 1e-9 * whole_mw
+            if near is not None:
+                near_mw = (near * size_mw).sum(axis=1, keepdims=True)
+                by_size = np.where(near_mw > 0, near * size_mw / np.where(near_mw > 0, near_mw, 1.0), by_size)
             own = np.where(defined, counted_mw / np.where(defined, total_mw, 1.0), by_size)
             share += part * own
             contribution += caused_mw

@@ -72,6 +72,11 @@ class AcModel:
         return len(self.kind)
 
     @property
+    def limits_q(self) -> bool:
+        """Whether a gen gives up its voltage at a reactive limit."""
+        return bool(np.isfinite(self.q_limits).any())
+
+    @property
     def unit_node(self) -> Ints:
         """The node of each of the grid's units."""
         return self.grid_node[self.grid.units.node]

@@ -19,6 +19,9 @@ _OPTIONS = {
     "mip_rel_gap": 1e-7,
     "mip_feasibility_tolerance": 1e-8,
 }
+_DUAL, _PRIMAL = 1, 4
+_FALLBACKS = (("choose", _DUAL), ("choose", _PRIMAL), ("ipm", _DUAL))
+"""What is tried in turn after numerical trouble. The dual simplex method gives up on very large prices."""
 
 if hasattr(os, "register_at_fork"):
     # A forked child would inherit HiGHS's scheduler without its threads, and wait for them for ever. The
@@ -56,17 +59,25 @@ class LinearSolver:
         if status in (_Status.kUnbounded, _Status.kUnboundedOrInfeasible) and not self._boxed:
             self._boxed = True
             return self.solve(problem, whole=whole)
-        if status not in (_Status.kOptimal, _Status.kInfeasible):  # numerical trouble: start afresh
-            highs.clearSolver()
-            highs.setOptionValue("presolve", "on")
-            highs.run()
-            status = highs.getModelStatus()
+        for method, strategy in _FALLBACKS:
+            if status not in (_Status.kOptimal, _Status.kInfeasible):
+                status = self._start_afresh("choose" if whole else method, strategy)
         if status == _Status.kOptimal:
             solution = highs.getSolution()
             return Optimum(np.array(solution.col_value), np.array(solution.row_dual))
         if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
             return None
         raise ConvergenceError(f"the solver HiGHS stopped with the status '{highs.modelStatusToString(status)}'")
+
+    def _start_afresh(self, method: str, strategy: int) -> highspy.HighsModelStatus:
+        highs = self._highs
+        highs.clearSolver()
+        for name, value in (("presolve", "on"), ("solver", method), ("simplex_strategy", strategy)):
+            highs.setOptionValue(name, value)
+        highs.run()
+        highs.setOptionValue("solver", "choose")
+        highs.setOptionValue("simplex_strategy", _DUAL)
+        return highs.getModelStatus()
 
     def _update(self, problem: Problem, whole: bool) -> None:
         """Pass on what differs from the last solve, so that HiGHS keeps its basis."""

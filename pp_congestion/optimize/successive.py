@@ -15,7 +15,7 @@ A point has *converged* when all of these hold:
 """
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -94,7 +94,24 @@ class Ending:
     iterations: Ints
     promised: Floats
     """The share of the objective that the linear problem still promised."""
-    binding: list[dict[str, Binding]] = field(default_factory=list)
+    objective: Floats
+    """The cost and the price of the limits that stay broken; inf for a point that has not ended."""
+    broken: Bools
+    """Whether any limit stays broken, hard or soft."""
+    binding: list[dict[str, Binding]]
+
+    @classmethod
+    def open(cls, x: Floats) -> "Ending":
+        """No point has ended."""
+        count = len(x)
+        figures = np.zeros(count, int), np.zeros(count), np.full(count, np.inf), np.ones(count, bool)
+        return cls(np.full(count, OPEN), x.copy(), x.copy(), *figures, [{} for _ in range(count)])
+
+    def take_better(self, other: "Ending") -> None:
+        """Replace the points at which another run has ended better."""
+        for point in np.flatnonzero(other.objective < self.objective).tolist():
+            for name, values in vars(self).items():
+                values[point] = getattr(other, name)[point]
 
 
 @dataclass
@@ -153,12 +170,15 @@ class Successive:
         self._on_trial, self._reopened = np.zeros((2, count), bool)
         self._weights: dict[str, Floats] = {}
         self._at_anchor = _Parts(np.zeros(count), {})
-        self.ending = Ending(np.full(count, OPEN), self.x.copy(), self.x.copy(), np.zeros(count, int), np.zeros(count))
-        self.ending.binding = [{} for _ in range(count)]
+        self.ending = Ending.open(self.x)
 
-    def run(self, max_iterations: int, tick: Callable[[], object] = lambda: None) -> Ending:
-        """Iterate until every point has ended."""
-        live, complete, iteration = np.arange(len(self.cost)), True, 0
+    def run(
+        self, max_iterations: int, tick: Callable[[], object], start: Floats | None = None, live: Ints | None = None
+    ) -> Ending:
+        """Iterate until the points ``live``, by default all, have ended. They begin at ``start``, by default 0."""
+        live, complete, iteration = np.arange(len(self.cost)) if live is None else live, True, 0
+        if start is not None:
+            self.x[:] = start
         while len(live):
             trial = self._judged_trial(live, complete)
             here, step = self._parts(live, trial), self._solve(live, trial)
@@ -193,8 +213,10 @@ class Successive:
         trial = self.plant.try_out(live, self.x[live], complete=complete)
         here, step = self._parts(live, trial), self._step[live]
         if not self._weights:
-            self._weights = {kind: np.zeros(each.shape) for kind, each in here.violation.items()}
-            self._at_anchor = here[live]
+            shapes = {kind: (len(self.cost), *each.shape[1:]) for kind, each in here.violation.items()}
+            self._weights, self._at_anchor.violation = (
+                {k: np.zeros(shape) for k, shape in shapes.items()} for _ in "ab"
+            )
         weights = self._weights_of(live)
         gain = self._at_anchor[live].merit(weights) - here.merit(weights)
         unjudged = ~step.any(axis=1) | (not self.plant.exact) | (not trial.comparable)
@@ -302,9 +324,9 @@ class Successive:
         broken = (self.prices[kind] * np.maximum(excess - band, 0.0) for kind, (excess, band) in trial.watched.items())
         return np.abs(_total(self.cost[live] * self.x[live])) + sum(map(_total, broken)) + 1e-2
 
-    def _broken(self, trial: Trial) -> Bools:
-        """Whether the true flows break a hard limit."""
-        broken = [_total(trial.watched[kind].excess > trial.watched[kind].band) for kind in self.hard]
+    def _broken(self, trial: Trial, kinds: Collection[str] | None = None) -> Bools:
+        """Whether the true flows break a limit of some kinds, by default the hard ones."""
+        broken = [_total(trial.watched[kind].excess > trial.watched[kind].band) for kind in kinds or self.hard]
         return sum(broken, np.zeros(len(trial.solved))) > 0
 
     def _unmet(self, trial: Trial, step: _Step) -> Bools:
@@ -321,7 +343,11 @@ class Successive:
         usable = ~self._broken(trial) & balanced.all(axis=1) & (iteration > 0)
         better = (status == OPEN) & usable & (objective < self._best[live])
         self._best[live[better]] = objective[better]
-        rows = np.flatnonzero(better | (status != OPEN))
+        surpassed = (status != OPEN) & (objective > self._best[live] + 10 * COST_TOLERANCE * scale)
+        self.ending.status[live[surpassed & (status == CONVERGED)]] = CONVERGED  # at the earlier, better point
+        rows = np.flatnonzero(better | ((status != OPEN) & ~surpassed))
+        self.ending.objective[live[rows]] = np.where(status == UNBALANCED, np.inf, objective)[rows]
+        self.ending.broken[live[rows]] = self._broken(trial, trial.watched)[rows]
         self.ending.promised[live[rows]] = (promise / scale)[rows]
         self._end(live[rows], np.where(better, UNPROVED, status)[rows], self.x[live[rows]], step, rows, iteration)
 

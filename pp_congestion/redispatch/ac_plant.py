@@ -1,5 +1,6 @@
 """The AC flow as the plant of a successive linear programme, for one operating point or many."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -7,7 +8,7 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, Ints
-from pp_congestion.grid.ac_model import PQ
+from pp_congestion.grid.ac_model import PQ, PV
 from pp_congestion.grid.powerflow import TOLERANCE_PU
 from pp_congestion.optimize.discs import DiscLimits
 from pp_congestion.optimize.engine import Binding
@@ -27,6 +28,8 @@ NEAR_SHARE = 0.7
 """A flow is offered to the linear problem once it has this share of its limit, or has been in it before."""
 NEAR_PU = 0.01
 """The same for a voltage that is this near to an end of its band."""
+INSIDE_SHARE, WIDEST_MVAR = 0.005, 1e4
+"""A gen that is to hold its voltage keeps this share of its reactive range clear, at both ends."""
 FEW_ENTRIES = 300_000
 """Up to so many states times nodes, every outage is solved at every iteration. Beyond, only those that matter are."""
 
@@ -50,6 +53,8 @@ class AcPlant:
         self.solver: AcSolver = before.solver
         self.variables, self.rows = form.effect.variables, AcRows(study, form, options, self.solver)
         self.slack_ways = slack_ways(study, form)
+        self.held, self.held_range = np.arange(0), np.zeros((0, 2))
+        """The nodes whose reactive range is a limit of the linear problem, in the plant of ``holding_voltages``."""
         self.exact = options.sensitivity == "ac" and not (self.solver.controllers or self.solver.unmodelled)
 
         # A binding limit is aimed at the middle of the band in which it may end. A held voltage needs no band.
@@ -66,6 +71,41 @@ class AcPlant:
         self.binding = dict(self.remembered)
         start = np.zeros((len(before.points), form.problem.n_variables))
         self._last = AcTrial(self, np.arange(len(start)), start, before, complete=True, comparable=True)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether controllers or reactive limits act in the fast solver."""
+        solver = self.solver
+        return (
+            self.options.sensitivity == "ac"
+            and not solver.unmodelled
+            and bool(solver.controllers or solver.model.limits_q)
+        )
+
+    def holding_voltages(self) -> "AcPlant | None":
+        """A stand-in whose gens with a bid for vm_pu always hold it, and have their Mvar limited instead."""
+        model, unit_vm = self.solver.model, self.form.effect.unit_vm
+        nodes = np.arange(0) if unit_vm is None else model.unit_node[np.diff(unit_vm.indptr) > 0]
+        if not len(nodes := nodes[(model.kind[nodes] == PV) & np.isfinite(model.q_limits[nodes]).any(axis=1)]):
+            return None
+        other, q_limits = self._stand_in(), model.q_limits.copy()
+        q_range, q_limits[nodes] = np.clip(q_limits[nodes], -WIDEST_MVAR, WIDEST_MVAR), (-np.inf, np.inf)
+        other.held, other.held_range = nodes, q_range + np.minimum(INSIDE_SHARE * np.diff(q_range), 1.0) * [1, -1]
+        other.solver.model = replace(model, q_limits=q_limits)
+        return other
+
+    def regulating(self) -> "AcPlant":
+        """A stand-in whose slopes take every tap controller to hold its voltage."""
+        other = self._stand_in()
+        other.solver.regulating, other.solver.past_tap_limits = self.solver.controllers, True
+        return other
+
+    def _stand_in(self) -> "AcPlant":
+        other = copy.copy(self)
+        other.rows, other._last = copy.copy(self.rows), copy.copy(self._last)
+        other.solver = other.rows.solver = copy.copy(self.solver)
+        other.remembered, other.binding, other._last.x = dict(self.remembered), dict(self.binding), np.full(1, np.nan)
+        return other
 
     def try_out(self, points: Ints, x: Floats, *, complete: bool) -> "AcTrial":
         """Solve the points at ``x``."""
@@ -148,6 +188,11 @@ class AcTrial:
         if len(self._apparent):
             excess_mva = (np.abs(self._apparent.value) - self._apparent.radius).reshape(len(x), 1, -1)
             self.watched["apparent"] = Watch(excess_mva, plant.rows.margin_mva)
+        if len(plant.held):
+            q_mvar, (low, high) = scan.intact.given_mva(plant.held).imag[:, None], plant.held_range.T
+            self.watched["reactive"] = Watch(
+                np.maximum(q_mvar - high, low - q_mvar), np.minimum(INSIDE_SHARE * (high - low), 1.0) / 2 + 1e-6
+            )
         self._moved_mw = scan.injection_mw - before.injection_mw[points]
         self.error, self.error_band = slack_errors(plant.study, plant.form, x, self._moved_mw)
 
@@ -158,8 +203,11 @@ class AcTrial:
         expected = []
         for kind, watch in self.watched.items():
             n_items, origin = watch.excess.shape[2], self.x[:, effect.variables]
-            if kind == "apparent":
-                limits.append(DiscLimits(self._apparent, variables, origin, n_items, kind))
+            if kind in ("apparent", "reactive"):
+                discs = (
+                    self._apparent if kind == "apparent" else plant.rows.reactive(scan, plant.held, plant.held_range)
+                )
+                limits.append(DiscLimits(discs, variables, origin, n_items, kind))
                 continue
             known = [
                 plant.near(scan, kind),

@@ -144,6 +144,15 @@ class AcRows:
         rows = (effect.unit[units] + 1j * effect.unit_q[units]).toarray()[item]
         return Discs(point, np.full(len(point), -1), item, np.zeros_like(item), now.ravel(), radius.ravel(), rows)
 
+    def reactive(self, scan: AcScan, nodes: Ints, q_range: Floats) -> Discs:
+        """The distance of the Mvar that some nodes' holders give in the intact grid from the middle of their range."""
+        point, item = np.indices((len(scan.points), len(nodes))).reshape(2, -1)
+        values, (low, high) = Values(self.solver, scan.intact, point), q_range[item].T
+        values.add_given(np.arange(len(point)), nodes[item], reactive=True)
+        value = scan.intact.given_mva(nodes).imag.ravel() - (high + low) / 2
+        outage, end = np.full(len(point), -1), np.zeros_like(item)
+        return Discs(point, outage, item, end, value, (high - low) / 2, ac_rows(self.effect, values))
+
     def absorbed(self, scan: AcScan) -> Floats:
         """What each slack node absorbs per variable, shape (points, slack nodes, variables)."""
         count, model = len(scan.points), self.solver.model
@@ -151,7 +160,7 @@ class AcRows:
             return np.tile((self.study.model.slack_shares @ self._dc.node).toarray(), (count, 1, 1))
         nodes = model.grid_node[model.grid.slack_nodes]
         values = Values(self.solver, scan.intact, np.repeat(np.arange(count), len(nodes)))
-        values.add_slack(np.arange(count * len(nodes)), np.tile(nodes, count))
+        values.add_given(np.arange(count * len(nodes)), np.tile(nodes, count))
         return -ac_rows(self.effect, values).reshape(count, len(nodes), -1)
 
     def _flow_rows(self, flows: AcFlows, state: Ints, own: Wanted, end: Ints) -> Floats:

@@ -11,13 +11,13 @@ from pp_congestion.optimize import successive
 from pp_congestion.optimize.actions import add_balance
 from pp_congestion.optimize.engine import Binding
 from pp_congestion.optimize.limits import FlowLimits
-from pp_congestion.optimize.successive import Ending, Plant, Successive
-from pp_congestion.optimize.trust_region import TrustRegion
+from pp_congestion.optimize.successive import Ending
 from pp_congestion.progress import progress_bar
 from pp_congestion.redispatch.ac_plant import AcPlant
 from pp_congestion.redispatch.dc_plant import DcPlant
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.options import MW_PER_PU, Options
+from pp_congestion.redispatch.search import programme, search
 from pp_congestion.sensitivity.ac_solver import AcSolver
 from pp_congestion.study.ac_check import DISAGREEMENT, AcCheck, scan_outages
 from pp_congestion.study.causes import MOST_EXPLAINED
@@ -29,10 +29,7 @@ from pp_congestion.study.summary import describe_overloads
 from pp_congestion.study.voltage_diagnosis import explain_voltages
 from pp_congestion.study.voltages import describe_voltages, voltage_table
 
-PENALTY = 1e4
-"""While flows are approximate, hard limits are soft ones at this multiple of the highest bid."""
-FIRST_RADIUS_PU = 0.05
-"""How far a voltage set point may move in the first step."""
+_NEARBY = "Controllers or reactive limits make the flow jump, so the search may have missed a dispatch that holds."
 
 
 @dataclass(frozen=True)
@@ -75,32 +72,6 @@ def solve(study: Study, formulation: Formulation, options: Options, before: Chec
     return replace(outcome, sensitivity=options.exact_sensitivity)
 
 
-def soft_price(cost: Floats, overload_price: float | None) -> float:
-    """The user's price, or one so far above every ``cost`` that limits hold wherever they can."""
-    return PENALTY * max(float(np.abs(cost).max(initial=0)), 1.0) if overload_price is None else overload_price
-
-
-def iterate(plant: Plant, form: Formulation, options: Options, arrays: tuple[Floats, Floats, Floats]) -> Successive:
-    """The successive linear programme for points with these lower bounds, upper bounds and costs, a row each."""
-    problem, count = form.problem, len(arrays[0])
-    unit, radius = np.full(problem.n_variables, -1), np.full(problem.n_variables, np.inf)
-    if options.is_ac or not form.taps.linear:  # the DC flow is linear otherwise, and Zbus factors learn that
-        unit[np.r_[form.accepted[~form.grid.units.slack[form.steps.owner]], form.dclines.variables]] = 0
-        unit[form.taps.variables], unit[form.reactive.variables], unit[form.voltages.variables] = 1, 2, 3
-        radius[form.voltages.variables] = FIRST_RADIUS_PU
-    cost = np.delete(arrays[2], form.voltages.variables, axis=1)
-    cost = np.append(cost, problem.cost[form.voltages.variables] / MW_PER_PU)
-    soft = {"flow": options.overload_price}
-    if options.voltage_limits:
-        soft["voltage"] = None if options.voltage_price is None else options.voltage_price / MW_PER_PU
-    dearest = max(soft_price(cost, None), *(10 * price for price in soft.values() if price is not None), 0.0)
-    prices = {kind: dearest if price is None else price for kind, price in soft.items()}
-    hard = [kind for kind, price in soft.items() if price is None]
-    if isinstance(plant, AcPlant) and len(plant.rows.margin_mva):
-        prices["apparent"], hard = 10 * dearest, [*hard, "apparent"]
-    return Successive(plant, problem, arrays, TrustRegion(count, radius, unit, problem.integer), prices, hard)
-
-
 def bindings(ending: Ending, point: int) -> tuple[Binding, Binding]:
     """The flows and the voltages that bind at a point, the dearest first."""
     flows, voltages = (ending.binding[point].get(kind, Binding.none()).dearest_first() for kind in ("flow", "voltage"))
@@ -131,7 +102,8 @@ def failure(
         if voltages and isinstance(check, AcCheck):
             more = explain_voltages(check, voltages, leeway, most=most)
             found, table = found.joined(more), voltage_table(study.screen, voltages, cause=more.cause)
-        return infeasible_error("redispatch", overloads, found, voltages=table)
+        jumps = isinstance(check, AcCheck) and (options.run_control or check.scan.solver.model.limits_q)
+        return infeasible_error("redispatch", overloads, found, _NEARBY * jumps, table)
     if status == successive.OPEN or (options.correct and (len(left) or voltages)):
         nearest = [describe_overloads(check.table(left))] if len(left) else []
         nearest += [describe_voltages(voltage_table(study.screen, voltages))] if voltages else []
@@ -171,9 +143,12 @@ def _solve_successively(
         if isinstance(before, AcCheck)
         else DcPlant(study, form, options, before)
     )
-    programme = iterate(plant, form, options, (problem.lower[None], problem.upper[None], problem.cost[None]))
+    arrays = problem.lower[None], problem.upper[None], problem.cost[None]
     with progress_bar("Correcting", None, "flows", study.progress) as bar:
-        ending = programme.run(options.max_iterations, bar.update) if options.correct else programme.single_step()
+        if options.correct:
+            ending = search(plant, form, options, arrays, bar.update)
+        else:
+            ending = programme(plant, form, options, arrays).single_step()
 
     x, (binding, voltages) = ending.x[0], bindings(ending, 0)
     if isinstance(plant, DcPlant):

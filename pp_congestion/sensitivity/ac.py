@@ -1,6 +1,6 @@
 """Derivatives of solved AC states: how flows, voltages and the slacks' output follow what can be moved.
 
-Holders keep their voltage, controllers their taps, and the slacks take the balance and the losses.
+Holders and continuous tap controllers keep their voltage, and the slacks take the balance and the losses.
 """
 
 from functools import cached_property
@@ -69,19 +69,43 @@ class Values:
         self.add_power(rows, path, end, weight * scale)
         self.add_voltage(rows, node, -(weight * loading_phasor(self.flows, s, branch, end)).real / vm_pu * by_current)
 
-    def add_slack(self, rows: Ints, node: Ints) -> None:
-        """Add the MW that the slacks of a node give, of which each row has one."""
+    def add_given(self, rows: Ints, node: Ints, *, reactive: bool = False) -> None:
+        """Add the MW, or the Mvar, that the holders of a node give. Each row has one node."""
         model = self.solver.model
-        at_slack = np.column_stack(np.nonzero(np.isin(model.ends, node)))
-        row, term = np.nonzero(node[:, None] == model.ends[tuple(at_slack.T)])
-        self.add_power(rows[row], at_slack[term, 0], at_slack[term, 1], np.ones(len(row), complex))
+        weight = -1j if reactive else 1 + 0j
+        at_node = np.column_stack(np.nonzero(np.isin(model.ends, node)))
+        row, term = np.nonzero(node[:, None] == model.ends[tuple(at_node.T)])
+        self.add_power(rows[row], at_node[term, 0], at_node[term, 1], np.full(len(row), weight))
         vm_pu = np.abs(self.flows.states.voltage[self.state[rows], node])
-        self.add_voltage(rows, node, 2 * model.shunt[node].real * vm_pu)
-        self._own_p[rows, node] = -1.0
+        self.add_voltage(rows, node, 2 * (weight * model.shunt[node].conj()).real * vm_pu)
+        self._own_p[rows, node] = -float(not reactive)
 
     @cached_property
     def gradient(self) -> Gradient:
         """The derivatives. Nothing may be added after this."""
+        solver, states, found = self.solver, self.flows.states, self._with_fixed_taps()
+        if not solver.regulating or solver.unmodelled or not len(self.state):
+            return found
+        # The taps move just so that the voltages which their controllers watch stay.
+        own = np.array([solver.tapped.index((c.table, k)) for c in solver.regulating for k in c.elements.tolist()])
+        bus, lowest, highest = (
+            np.concatenate([getattr(c, name) for c in solver.regulating]) for name in ("bus", "tap_min", "tap_max")
+        )
+        (distinct, state), count = np.unique(self.state, return_inverse=True), len(own)
+        watched = Values(solver, self.flows, np.repeat(distinct, count))
+        watched.add_voltage(np.arange(len(distinct) * count), np.tile(solver.model.bus_node[bus], len(distinct)), 1.0)
+        slopes = [each.reshape(len(distinct), count, -1) for each in watched._with_fixed_taps()]
+        position = states.taps[distinct][:, own]
+        acts = ((position > lowest) & (position < highest)) | solver.past_tap_limits
+        acts &= np.abs(slopes[3][:, np.arange(count), own]) > 1e-6
+        inverse = np.linalg.pinv(slopes[3][:, :, own] * acts[:, :, None] * acts[:, None], rcond=1e-3)
+        weight = np.einsum("vt,vtw->vw", found.tap[:, own], inverse[state])
+        for values, slope in zip(found, slopes, strict=True):
+            for k in range(count):
+                values -= weight[:, k, None] * slope[state, k]
+        return found
+
+    def _with_fixed_taps(self) -> Gradient:
         solver, states, s, slopes = self.solver, self.flows.states, self.state, self._slopes
         solve_adjoints(solver.pattern, states.y, states.load, states.kind, states.voltage, s, slopes)
         kind, vm_pu = states.kind[s], np.abs(states.voltage)[s]

@@ -55,6 +55,10 @@ class AcSolver:
         """What makes every state go to ``runpp``; empty if nothing does."""
         if not self.unmodelled and (np.isnan(self.taps.position).any() or len(set(controlled)) < len(controlled)):
             self.unmodelled = "a tap controller without tap_pos, or two on one transformer"
+        self.regulating = [each for each in self.controllers if each.steps_per_pu is not None]
+        """The controllers that the derivatives take to hold their voltage. The others keep their taps."""
+        self.past_tap_limits = False
+        """Whether those do so even at the end of their range."""
         self._holds = self.grid.units.of_type(*HOLDERS)
         angles = np.zeros(model.n_nodes + 1)
         angles[model.grid_node] = states.model.angles_rad * model.uses_angles
@@ -211,7 +215,7 @@ class AcSolver:
             # pandapower averages the voltage dependence over a bus's loads, and clips each unit to its own limits.
             types = self.grid.units.et[tripped]
             states.by_runpp[rows] |= "load" in types and model.dependence.any()
-            states.by_runpp[rows] |= np.isfinite(model.q_limits).any() and (kept.any() or "sgen" in types)
+            states.by_runpp[rows] |= model.limits_q and (kept.any() or "sgen" in types)
         kind[cut[cut >= 0]] = DEAD
         states.kind[rows] = kind
 

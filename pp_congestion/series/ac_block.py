@@ -13,8 +13,9 @@ from pp_congestion.optimize import successive
 from pp_congestion.optimize.engine import Binding
 from pp_congestion.profiles.model import Profiles
 from pp_congestion.redispatch.ac_plant import AcPlant
+from pp_congestion.redispatch.search import search
 from pp_congestion.redispatch.settlement import Terms, settle
-from pp_congestion.redispatch.solve import bindings, iterate
+from pp_congestion.redispatch.solve import bindings
 from pp_congestion.sensitivity.ac_flows import AcPoints
 from pp_congestion.sensitivity.ac_scan import AcScan
 from pp_congestion.series.ac_bills import ac_shares
@@ -105,7 +106,7 @@ class AcBlock:
             lower, upper, cost, *terms = self._problems(steps)
             start = AcScan(self.before.solver, self.before.points[steps], self.before.outages)
             plant = AcPlant(model.study, form, options, start, lambda k, x: self._net_at(steps[k], x))
-            ending = iterate(plant, form, options, (lower, upper, cost)).run(options.max_iterations)
+            ending = search(plant, form, options, (lower, upper, cost))
         except CongestionError:  # each step finds out for itself whose it is
             self.anew[steps] = True
             return

@@ -112,6 +112,8 @@ class CheckedSummary(Summary):
         if self.n_outages or self.splitting_outages:
             how = "solved in AC" if self.flow == "ac" else "screened in DC"
             text = f"{self.n_outages:,} {how}, {len(self.confirmed_outages):,} replayed with {function}"
+            if self.failed_outages:
+                text = text.replace("solved", "tried") + f"; {len(self.failed_outages):,} without a solution"
             if self.splitting_outages:
                 text += f"; {len(self.splitting_outages):,} split the grid (net.res_outage)"
             lines.append(("outages", text))

@@ -12,7 +12,7 @@ from pp_congestion.sensitivity.ac import Values
 from pp_congestion.sensitivity.ac_scan import Voltages
 from pp_congestion.study.ac_check import AcCheck
 from pp_congestion.study.causes import AC_BIDS, BIDS, CONFLICT, MOST_EXPLAINED, PRICE, Case, Diagnosis, Slopes
-from pp_congestion.study.leeway import Leeway
+from pp_congestion.study.leeway import NO_ROOM_MW, Leeway
 
 
 def explain_voltages(
@@ -65,5 +65,9 @@ def explain_voltages(
         for cause, text in found.sentences.items()
     }
     if last := next((cause for cause in reversed(sentences) if cause not in ("price", "set_point")), None):
-        sentences[last] += f" {AC_BIDS}"
+        moved = np.abs(effect.unit @ leeway.x[effect.variables]) > NO_ROOM_MW
+        shed = " Loads that are shed or turned down still draw their Mvar." * bool(
+            (moved & (grid.units.et == "load")).any()
+        )
+        sentences[last] += f"{shed} {AC_BIDS}"
     return replace(found, sentences=sentences)

@@ -81,3 +81,15 @@ def test_a_voltage_and_a_line_with_a_remedy_each_pay_for_their_own(method):
     assert net.res_allocation_voltage.cost.sum() == pytest.approx(alone, rel=0.03)
     parts = pd.concat([net.res_allocation_detail, net.res_allocation_voltage_detail]).groupby(["et", "element"]).cost
     assert parts.sum().to_dict() == pytest.approx(indexed(net.res_allocation).cost.to_dict())
+
+
+def test_a_voltage_that_no_payer_moves_is_paid_within_its_island():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 4, 20.0, min_vm_pu=0.97, max_vm_pu=1.1)
+    pp.create_lines_from_parameters(net, [0, 2], [1, 3], 10.0, 0.3, 0.3, 0.0, 1.0)
+    pp.create_ext_grid(net, 0), pp.create_ext_grid(net, 2)
+    pp.create_loads(net, [1, 3], [6.0, 1.0])
+    pc.create_bid(net, "ext_grid", 0, "down", 0.0)
+    cost = pc.run_redispatch(net, shed_price=100.0, flow="ac", voltage_limits=True).cost
+    pc.allocate_cost(net, generator_share=1.0)
+    assert cost > 0 and net.res_allocation.cost.tolist() == pytest.approx([cost, 0])

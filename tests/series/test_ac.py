@@ -7,11 +7,11 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from pandapower.control import DiscreteTapControl
+from pandapower.control import ContinuousTapControl, DiscreteTapControl
 
 import pp_congestion as pc
 from tests.by_hand import INTACT
-from tests.feeders import BAND, LINES, assert_holds, at_step, by_runpp, feeder, outside_pu, redispatched
+from tests.feeders import BAND, LINES, assert_holds, at_step, by_runpp, feeder, outside_pu, random_feeder, redispatched
 from tests.helpers import indexed, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::pp_congestion.CongestionWarning")
@@ -312,3 +312,13 @@ def test_random_steps_of_a_simbench_year(code):
         if row.cost or not year.secure[step]:
             assert row.cost == pytest.approx(pc.run_redispatch(single, **BAND, run_control=run_control).cost, rel=5e-3)
             assert_holds(single, run_control=run_control)
+
+
+@pytest.mark.slow
+def test_a_remedy_that_fights_a_controller_is_left_out():
+    net, outages = random_feeder(122)
+    ContinuousTapControl(net, 0, 0.995, tol=1e-6)
+    net, options = at_step(net, weather(net), 30), {"outages": outages, "run_control": True, **BAND}
+    summary = pc.run_redispatch(net, **options)
+    net.redispatch_bid = net.redispatch_bid.iloc[:-1]  # without the slack's vm_pu
+    assert summary.remedy_saving >= 0 and summary.cost <= pc.run_redispatch(net, **options).cost * 1.0001

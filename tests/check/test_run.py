@@ -99,6 +99,7 @@ FAULTS = [
 
 
 @pytest.mark.parametrize(("fault", "expected", "text"), FAULTS, ids=[expected for _, expected, _ in FAULTS])
+@pytest.mark.slow
 def test_a_fault_is_the_only_finding_and_the_fix_in_its_message_removes_it(fault, expected, text):
     net = clean()
     exec(fault, {"net": net, "pp": pp, "pc": pc, "np": np})

@@ -123,6 +123,7 @@ def test_prices_and_exit_codes(cli, flags, code, text):
         ("--sensitivity zbus --no-zbus-shunts", {"sensitivity": "zbus", "zbus_shunts": False}),
     ],
 )
+@pytest.mark.slow
 def test_flags_are_the_options_of_python(cli, flags, options):
     assert f"cost {pc.run_redispatch(case('zhao14'), **options).cost:,.2f} per hour" in cli(f"study zhao14 {flags}").out
 
@@ -307,6 +308,7 @@ def test_version(cli):
     assert cli("--version").out == f"pp-congestion {pc.__version__}"
 
 
+@pytest.mark.slow
 def test_as_a_process_in_an_ascii_terminal(cli):
     done = subprocess.run(
         [sys.executable, "-m", "pp_congestion", "study", "grid.json", "--bids", "few.csv", "--overload-price", "99"],

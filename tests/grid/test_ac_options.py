@@ -100,6 +100,7 @@ def name_of(options):
     return ",".join(f"{name}={value}" for name, value in options.items())
 
 
+@pytest.mark.slow
 def test_the_cases_here_have_every_key_in_pandapowers_source():
     standard = re.search(r"standard_parameters = \[(.*?)\]", inspect.getsource(pp.set_user_pf_options), re.S)[1]
     named = {*re.findall(r"'(\w+)'", standard), *solved(two_buses(), "ac")._options}

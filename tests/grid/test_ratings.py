@@ -19,6 +19,7 @@ def with_breaker(net, percent=125.0, flow="dc"):
 
 
 @pytest.mark.parametrize("name", TRAPS)
+@pytest.mark.slow
 def test_a_switch_limits_its_line_as_the_lines_own_rating_would(name):
     rated, net = trap_net(name), trap_net(name)
     switch = with_breaker(net)

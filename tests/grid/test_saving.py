@@ -23,6 +23,7 @@ LIMITS = [
 
 
 @pytest.mark.parametrize(("table", "column", "value", "lost"), LIMITS)
+@pytest.mark.slow
 def test_to_json_makes_results_stale_only_where_the_meaning_changes(table, column, value, lost):
     net = two_buses()
     net[table][column] = value

@@ -119,6 +119,7 @@ def test_a_label_may_occur_twice_unless_it_is_read():
 
 @settings(quick, max_examples=5)
 @given(seeds)
+@pytest.mark.slow
 def test_dead_rows_may_hold_anything(seed):
     random, net = np.random.default_rng(seed), every_element()
     nonsense = [np.nan, None, pd.NA, np.inf, 0, -1, 1e9, "junk"]

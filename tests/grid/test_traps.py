@@ -69,6 +69,7 @@ def test_redispatch_holds_in_rundcpp_and_changes_no_input(name):
 
 
 @traps("two_ext_grids", "trafo3w", "dcline", "phase_shifter", "voltage_set_points")
+@pytest.mark.slow
 def test_every_outage_equals_its_replay(name):
     net = trap_net(name)
     for et in ("line", "trafo", "trafo3w"):

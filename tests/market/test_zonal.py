@@ -79,6 +79,7 @@ def test_bad_trades_are_refused(trade):
 
 @quick
 @given(seeds)
+@pytest.mark.slow
 def test_zones_range_from_uniform_to_nodal_and_redispatch_does_the_rest(seed):
     net = curved(random_net(seed)) if seed % 2 else random_net(seed)
     nodal, prices, buses = pc.clear_market(net), net.res_market_bus.price, net.bus.index.to_series()
@@ -97,6 +98,7 @@ def test_zones_range_from_uniform_to_nodal_and_redispatch_does_the_rest(seed):
 
 
 @pytest.mark.parametrize("name", TRAPS)
+@pytest.mark.slow
 def test_zonal_verdict_is_that_of_rundcpp(name):
     net = trap_net(name)
     net.bus["zone"] = np.where(net.bus.index == net.line.from_bus[0], "west", "east")

@@ -109,6 +109,7 @@ def test_clusters118_nodal_optimum_and_partitions():
 
 
 @pytest.mark.parametrize("name", networks.__all__)
+@pytest.mark.slow
 def test_each_call_gives_a_fresh_net(name):
     first = getattr(networks, name)()
     before = copy.deepcopy(first)

@@ -37,6 +37,7 @@ def best_by_enumeration(net, price, **options):
 @pytest.mark.parametrize(
     ("kind", "price"), [("ideal", 0.0), ("ideal", 150.0), ("ideal", 1e4), *((k, 20.0) for k in list(KINDS)[1:])]
 )
+@pytest.mark.slow
 def test_whole_taps_at_the_cost_found_by_enumeration(kind, price):
     net = shifted(kind)
     best, without_taps = best_by_enumeration(net, price)

@@ -194,6 +194,7 @@ def test_the_lazy_optimum_is_that_of_the_problem_written_out(seed):
 
 @quick
 @given(seeds)
+@pytest.mark.slow
 def test_labels_base_power_and_slack_position_change_nothing(seed):
     def outcome(net):
         cost, bills = pc.run_redispatch(net).cost, []
@@ -224,6 +225,7 @@ def test_shadow_prices_are_finite_differences_of_the_cost(seed):
     assert (cost - pc.run_redispatch(net).cost) / 1e-3 == pytest.approx(dearest.shadow_price, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_polish_grid():
     net = case("case3120sp")
     assert pc.find_congestion(net).n_overloads == (excess_percent(solved(net)) > 0).sum() == 18

@@ -31,6 +31,7 @@ def assert_rows_match(rows, replay):
 
 
 @pytest.mark.parametrize(("name", "every"), [("case118", 1), ("case1354pegase", 150)])
+@pytest.mark.slow
 def test_outages_of_real_grids_equal_their_replays(name, every):
     net = watch_everything(case(name))
     outages = [(et, i) for et in ("line", "trafo") for i in net[et].index][::every]
@@ -110,6 +111,7 @@ def test_pickup_by_capacity():
 
 @settings(quick, max_examples=4)
 @given(seeds)
+@pytest.mark.slow
 def test_the_lazy_optimum_is_that_of_the_full_problem(seed):
     net = random_net(seed, n_buses=7, n_gens=3)
     net.line["max_loading_percent_nminus1"] = 170.0

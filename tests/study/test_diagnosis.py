@@ -124,6 +124,7 @@ def test_the_error_and_the_soft_result_name_the_cause_and_its_cure_works(case, f
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_a_series_names_the_cause_too(case):
     net, words, _ = case()
     profiles = {("load", "scaling"): pd.DataFrame({0: [0.1, 1.0]}, index=[7, 8])}

@@ -82,6 +82,7 @@ def test_its_results_are_still_valid_and_later_steps_work(saved, tmp_path):
     assert excess_percent(solved(net, "ac")).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_the_studies_still_write_every_saved_column(saved):
     now = our_tables(with_every_table())
     for name, table in our_tables(saved).items():

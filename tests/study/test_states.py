@@ -119,6 +119,7 @@ def assert_rows_hold(rows, replay):
 
 
 @pytest.mark.parametrize(("seed", "flow"), over(SEEDS, MORE_SEEDS, ["dc"]) + over([0], [2, 3], ["ac"]))
+@pytest.mark.slow
 def test_all_pairs_has_the_flow_and_limit_of_every_branch_in_every_state(seed, flow):
     net, elements = mixed_net(seed)
     if seed % 4 == 1:
@@ -160,6 +161,7 @@ def test_the_overload_table_has_the_worst_state_of_each_branch(seed, study, flow
 
 
 @pytest.mark.parametrize(("seed", "study", "flow"), dc_runs(first=1))
+@pytest.mark.slow
 def test_the_branch_and_limit_tables_have_the_flows_of_their_states(seed, study, flow):
     net, _, replay = run(seed, study, flow)
     prefix = f"res_{study.split()[0]}"
@@ -172,6 +174,7 @@ def test_the_branch_and_limit_tables_have_the_flows_of_their_states(seed, study,
 
 
 @pytest.mark.parametrize("seed", [*SEEDS, *map(slow, MORE_SEEDS)])
+@pytest.mark.slow
 def test_the_outage_table_says_what_each_outage_cuts_off(seed):
     net, summary, replay = run(seed, "find", "dc")
     rows = {outage_of(row): row for row in net.res_outage.itertuples()}

@@ -36,6 +36,16 @@ def _with_profiles(net: pandapowerNet) -> tuple[pandapowerNet, dict]:
     return copy.deepcopy(net), _year()[1]
 
 
+def _warmed_up(net: pandapowerNet) -> pandapowerNet:
+    """A sample stands for the whole loop, so the compiling in pandapower's first flow must not be part of it."""
+    pp.runpp(net := copy.deepcopy(net))
+    return net
+
+
+def _warm_with_profiles(net: pandapowerNet) -> tuple[pandapowerNet, dict]:
+    return _with_profiles(_warmed_up(net))
+
+
 def _series(given: tuple[pandapowerNet, dict], **options: Any) -> Any:
     return pc.run_redispatch_series(*given, flow="ac", step_hours=0.25, progress=False, **options)
 
@@ -64,6 +74,7 @@ def _to_power_grid_model(net: pandapowerNet) -> tuple[Any, dict]:
     net, profiles = _with_profiles(net)
     stored = pp.create_loads(net, net.storage.bus, 0.0, net.storage.q_mvar)
     net.storage, converter = net.storage.iloc[:0], PandaPowerConverter()
+    net.trafo["vector_group"] = "YNd"
     data, _ = converter.load_input_data(net)
     data["source"]["sk"] = 1e40
     loads, sgens = (
@@ -103,7 +114,7 @@ def ac_year() -> Iterator[Contest]:
     """The violations of a year, and the curtailment that removes them."""
     net, same = _year()[0], partial(_same_voltages, 1e-6)
     name = f"a loop of `runpp`, from {len(SAMPLED_STEPS)} steps"
-    loop = Contestant(name, _loop_of_steps, _returned, _with_profiles, scale=STEPS / len(SAMPLED_STEPS))
+    loop = Contestant(name, _loop_of_steps, _returned, _warm_with_profiles, scale=STEPS / len(SAMPLED_STEPS))
     batch = Contestant("power-grid-model", _power_grid_model, _returned, _to_power_grid_model, "power_grid_model_io")
     for title, options, rivals in (
         (
@@ -180,7 +191,7 @@ def ac_outages() -> Iterator[Contest]:
         some = outages[:: len(outages) // SAMPLED]
         peer = partial(_loop_of_outages, some)
         loop = Contestant(
-            f"a loop of `runpp`, from {len(some)} outages", peer, _returned, scale=len(outages) / len(some)
+            f"a loop of `runpp`, from {len(some)} outages", peer, _returned, _warmed_up, scale=len(outages) / len(some)
         )
         title = f"all {len(outages):,} outages in AC, {name}"
         ours = Contestant("`find_congestion`", find, _lowest_after_outages)

@@ -34,6 +34,8 @@ from pp_congestion.study.findings import named
 
 SIDE_BY_SIDE = 12_000
 """The most variables of the steps that share one linear problem."""
+FEW_STEPS = 8
+"""Up to so many are solved one by one. That costs little time, and breaks ties as ``run_redispatch`` does."""
 EXPLAINED = 2
 """So many infeasible steps of a block are solved once more on their own, for the full diagnosis."""
 
@@ -64,11 +66,8 @@ class AcBlock:
         if congested.any():
             self.anew = congested & model.needs_own_net(self.profiles, self.states)
             steps, problem = np.flatnonzero(congested & ~self.anew), model.form.problem
-            size = (
-                1
-                if problem.integer.any()
-                else max(SIDE_BY_SIDE // max(problem.n_variables, len(before.outages), 40), 1)
-            )
+            size = max(SIDE_BY_SIDE // max(problem.n_variables, len(before.outages), 40), 1)
+            size = 1 if problem.integer.any() or len(steps) <= FEW_STEPS else size
             for part in np.array_split(steps, -(-len(steps) // size)) if len(steps) else ():
                 self._redispatch(part)
 

@@ -18,6 +18,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::pp_congestion.CongestionWarning
 TABLES = ("res_series_step", "res_series_bus", "res_series_branch", "res_series_unit", "res_series_allocation")
 
 
+@pytest.fixture(autouse=True)
+def side_by_side(request, monkeypatch):
+    """Even the few steps of these tests share their linear problem, unless other processes solve some of them."""
+    if "checkpoint" not in request.node.name:
+        monkeypatch.setattr("pp_congestion.series.ac_block.FEW_STEPS", 0)
+
+
 def weather(net, count=3):
     """Calm at first, and then ever windier. The steps are labelled 10, 20 and so on."""
     random, steps = np.random.default_rng(0), 10 * np.arange(1, count + 1)
@@ -322,3 +329,15 @@ def test_a_remedy_that_fights_a_controller_is_left_out():
     summary = pc.run_redispatch(net, **options)
     net.redispatch_bid = net.redispatch_bid.iloc[:-1]  # without the slack's vm_pu
     assert summary.remedy_saving >= 0 and summary.cost <= pc.run_redispatch(net, **options).cost * 1.0001
+
+
+def test_many_steps_share_a_linear_problem_and_cost_what_single_runs_cost():
+    net = feeder()
+    profiles = weather(net, 14)
+    pc.run_redispatch_series(net, profiles, max_confirmed=0, **BAND)
+    moved = net.res_series_step.query("status == 'redispatched'")
+    assert len(moved) > 8 and moved.secure.all()
+    for row in moved.iloc[::5].itertuples():
+        single = at_step(net, profiles, row.step)
+        assert row.cost == pytest.approx(pc.run_redispatch(single, **BAND).cost, rel=1e-4)
+        assert_holds(single)

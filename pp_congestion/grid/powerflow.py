@@ -58,11 +58,6 @@ class PowerFlow:
         return self.rating_mw * percent / 100
 
     @property
-    def end_loading(self) -> Floats:
-        """The loading of both ends as a fraction of their ratings, shape (branches, 2)."""
-        return _end_loading(self.ratings, self.s_mva, self.vm_pu)
-
-    @property
     def bus_vm_pu(self) -> Floats:
         """The voltage of each row of ``net.bus``; NaN if it is dead."""
         return numbers(self.net, "res_bus", "vm_pu")

@@ -47,7 +47,7 @@ def programme(
     hard = [kind for kind, price in soft.items() if price is None]
     if isinstance(plant, AcPlant) and len(plant.rows.margin_mva):
         prices["apparent"], hard = 10 * dearest, [*hard, "apparent"]
-    prices["reactive"] = max(dearest / 100, soft_price(cost, None) / 100)
+    prices["reactive"] = dearest / 100
     return Successive(plant, problem, arrays, TrustRegion(count, radius, unit, problem.integer), prices, hard)
 
 

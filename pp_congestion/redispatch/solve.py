@@ -25,9 +25,9 @@ from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study
 from pp_congestion.study.diagnosis import explain
 from pp_congestion.study.overloads import infeasible_error
-from pp_congestion.study.summary import describe_overloads
+from pp_congestion.study.summary import describe_overloads, describe_voltages
 from pp_congestion.study.voltage_diagnosis import explain_voltages
-from pp_congestion.study.voltages import describe_voltages, voltage_table
+from pp_congestion.study.voltages import voltage_table
 
 _NEARBY = "Controllers or reactive limits make the flow jump, so the search may have missed a dispatch that holds."
 

@@ -10,8 +10,7 @@ from pp_congestion.errors import InfeasibleError
 from pp_congestion.sensitivity.outages import OutageFactors, Pairs
 from pp_congestion.sensitivity.screen import PairFlows, Screen, tolerance_mw
 from pp_congestion.study.causes import Diagnosis
-from pp_congestion.study.summary import amount, counted, describe_overloads
-from pp_congestion.study.voltages import describe_voltages
+from pp_congestion.study.summary import amount, counted, describe_overloads, describe_voltages
 
 SOFT_LIMITS_ADVICE = "Pass overload_price for the best result with the remaining overloads listed."
 SOFT_BAND_ADVICE = "Pass voltage_price for the best result with the remaining violations listed."

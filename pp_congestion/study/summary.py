@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -12,7 +12,6 @@ from pp_congestion.errors import shorten
 from pp_congestion.grid.powerflow import FLOW_FUNCTIONS
 from pp_congestion.grid.select import Element
 from pp_congestion.study.fixes import as_html, wrapped
-from pp_congestion.study.voltages import describe_voltages
 
 Lines = list[tuple[str, str]]
 
@@ -146,9 +145,25 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
 def describe_overloads(overloads: pd.DataFrame, most: int = 3) -> str:
     """The first rows of an overload table in words."""
 
-    def describe(row: Any) -> str:
-        after = "" if pd.isna(row.outage_et) else f" without {row.outage_et} {row.outage_element}"
+    def describe(row: Any, after: str) -> str:
         return f"{row.et} {row.element}{after} at {row.loading_percent:.1f} % (+{amount(row.overload_mw, 'MW')})"
 
-    named = [describe(row) for row in overloads.head(most).itertuples()]
-    return shorten(named + [""] * (len(overloads) - len(named)), most)
+    return _first_rows(overloads, most, describe)
+
+
+def describe_voltages(voltages: pd.DataFrame, most: int = 3) -> str:
+    """The first rows of a voltage table in words."""
+
+    def describe(row: Any, after: str) -> str:
+        return f"bus {row.bus}{after} at {row.vm_pu:.4f} p.u. (limit {row.limit_pu:g})"
+
+    return _first_rows(voltages, most, describe)
+
+
+def _first_rows(table: pd.DataFrame, most: int, describe: Callable[[Any, str], str]) -> str:
+    """``describe`` gets each row and the words for its outage. The other rows are counted."""
+    named = [
+        describe(row, "" if pd.isna(row.outage_et) else f" without {row.outage_et} {row.outage_element}")
+        for row in table.head(most).itertuples()
+    ]
+    return shorten(named + [""] * (len(table) - len(named)), most)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from pp_congestion.arrays import Ints
-from pp_congestion.errors import shorten
 from pp_congestion.sensitivity.ac_scan import AcScan, Voltages
 from pp_congestion.sensitivity.outages import OutageFactors, Pairs
 
@@ -29,14 +28,3 @@ def band_columns(scan: AcScan) -> dict[str, Any]:
     if len(scan.outages):
         columns |= {"lowest_vm_pu": scan.vm_pu[0, 1, 1], "highest_vm_pu": scan.vm_pu[0, 1, 0]}
     return columns
-
-
-def describe_voltages(voltages: pd.DataFrame, most: int = 3) -> str:
-    """The first rows of a voltage table in words."""
-
-    def describe(row: Any) -> str:
-        after = "" if pd.isna(row.outage_et) else f" without {row.outage_et} {row.outage_element}"
-        return f"bus {row.bus}{after} at {row.vm_pu:.4f} p.u. (limit {row.limit_pu:g})"
-
-    named = [describe(row) for row in voltages.head(most).itertuples()]
-    return shorten(named + [""] * (len(voltages) - len(named)), most)

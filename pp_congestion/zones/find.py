@@ -60,6 +60,7 @@ def find_zones(
     threshold: float | None = None,
     max_zones: int | None = None,
     connected: bool = False,
+    min_load_share: float | None = None,
     outages: OutageOption = None,
     snapshots: SnapshotOption = None,
     weights: ArrayLike | None = None,
@@ -80,6 +81,7 @@ def find_zones(
             ``max_zones``, 0.2 and 0.05.
         max_zones: the most similar zones merge until there are no more than this.
         connected: the buses of every zone must be linked by branches inside it.
+        min_load_share: the least share of the net's load in each zone, from 0 to 1.
         outages: as in ``find_congestion``. With ``"price"``, the market keeps the limits after them.
         snapshots: the operating points to design for: profiles as in ``run_redispatch_series``, or a list of
             variants of the net. ``"price"`` also takes a DataFrame of nodal prices with a column for each bus.
@@ -99,6 +101,8 @@ def find_zones(
     check_overload_price(overload_price)
     if threshold is not None:
         check_number("threshold", threshold, most=2.0)
+    if min_load_share is not None:
+        check_number("min_load_share", min_load_share, most=1.0)
     if max_zones is not None:
         check_count("max_zones", max_zones)
     elif threshold is None:
@@ -125,6 +129,11 @@ def find_zones(
         prices = points.prices(places)
         labels = _by_price(places, prices, points.weights, threshold, max_zones, connected)
         price_spread = float((ranges(prices, labels) @ points.weights).max())
+    if min_load_share:
+        units = study.grid.units
+        load = study.grid.at_nodes(np.maximum(units.p_mw, 0.0) * units.of_type("load"))[places.nodes]
+        if np.bincount(labels, load).min() < min_load_share * load.sum():
+            raise InputError(f"no zones were found that each hold {min_load_share:g} of the load; lower min_load_share")
     if not places.live.all():
         study.note(
             f"Buses that are out of service or unsupplied have no zone: {shorten(study.grid.bus[~places.live])}."

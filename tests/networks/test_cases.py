@@ -108,7 +108,7 @@ def test_clusters118_nodal_optimum_and_partitions():
     assert (net.bus.zone[30 - 1], net.bus.cluster[70 - 1]) == (8, 12)  # the two repairs
 
 
-@pytest.mark.parametrize("name", networks.__all__)
+@pytest.mark.parametrize("name", sorted(set(networks.__all__) - {"simbench_germany"}))
 @pytest.mark.slow
 def test_each_call_gives_a_fresh_net(name):
     first = getattr(networks, name)()

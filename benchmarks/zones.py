@@ -49,6 +49,10 @@ def main() -> None:
     report("the same, connected", partial(find, flowgates=gates, connected=True), unit)
     report("cdf zones, flowgates from the market", find, unit)
     report("price zones", partial(find, method="price"), unit)
+    for count, share in ((4, 0.1), (ZONES, 0.02)):
+        sized = partial(find, flowgates=gates, max_zones=count, min_load_share=share)
+        report(f"{count} cdf zones of {share:.0%} of the load, flowgates given", sized, unit)
+        report("the same, connected", partial(sized, connected=True), unit)
     auction = partial(pc.run_ftr_auction, with_bids(net), overload_price=1000.0, progress=False)
     report(f"auction of {BIDS} bids", auction, unit)
     if "--outages" in sys.argv:

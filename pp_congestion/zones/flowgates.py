@@ -150,10 +150,9 @@ def clear_anyway(market: Market, overload_price: float | None, *, secure: bool) 
     return clear(price), price
 
 
-def find_flowgates(market: Market, overload_price: float | None) -> list[Flowgate]:
+def find_flowgates(clearing: Clearing) -> list[Flowgate]:
     """The limits that bind in the intact grid's market, and the worst outage of each branch that it leaves insecure."""
-    study = market.study
-    clearing, _ = clear_anyway(market, overload_price, secure=False)
+    study = clearing.market.study
     insecure = dc_overloads(study.screen, clearing.flow_mw, clearing.unit_injection_mw)
     pairs = Pairs.join([Pairs(each.branch, each.outage) for each in (clearing.binding, insecure)])
     labels = study.grid.branches[pairs.branch]

@@ -4,14 +4,14 @@ A partition is one label for each place, numbered from 0. Values have the shape 
 """
 
 import heapq
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from pp_congestion.arrays import Columns, Floats, Ints, matrix, sum_by
+from pp_congestion.arrays import Bools, Columns, Floats, Ints, matrix, sum_by
 from pp_congestion.grid.model import Grid
 from pp_congestion.grid.topology import components
 
@@ -21,18 +21,23 @@ ALL_PAIRS_BELOW = 500
 """While there are more groups than this, only neighbours merge, which keeps the work close to linear."""
 
 
-class Places:
-    """The nodes that hold a bus, which are what zones are made of. Fused buses are one place."""
+class Graph:
+    """Vertices with their islands, and each pair of neighbours once."""
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid = grid
-        self.live = grid.bus_node >= 0
-        self.of_bus, self.nodes = pd.factorize(grid.bus_node[self.live])
-        self.island = renumber(grid.island[self.nodes])
-        linked = abs(grid.incidence.T) @ abs(grid.incidence)
-        # The star point of a trafo3w is no place, but it makes neighbours of the three buses.
-        inner = linked[self.nodes][:, np.setdiff1d(np.arange(grid.n_nodes), self.nodes)]
-        self.edges = sparse.triu(linked[self.nodes][:, self.nodes] + inner @ inner.T, k=1).nonzero()
+    def __init__(self, island: Ints, a: Ints, b: Ints) -> None:
+        pairs = np.unique(np.minimum(a, b).astype(np.int64) * len(island) + np.maximum(a, b))
+        low, high = np.divmod(pairs, len(island))
+        self.island, self.edges = island, (low[low != high], high[low != high])
+
+    def contracted(self, labels: Ints) -> "Graph":
+        """The graph whose vertices are the groups."""
+        return Graph(self.island[np.unique(labels, return_index=True)[1]], *(labels[end] for end in self.edges))
+
+    def within(self, chosen: Bools) -> tuple[Ints, Bools, Ints, Ints]:
+        """The chosen vertices, which edges link two of them, and the ends of those as positions among the chosen."""
+        (a, b), position = self.edges, np.cumsum(chosen) - 1
+        inside = chosen[a] & chosen[b]
+        return np.flatnonzero(chosen), inside, position[a[inside]], position[b[inside]]
 
     def pieces(self, labels: Ints) -> Ints:
         """Split each group into its connected parts."""
@@ -46,6 +51,27 @@ class Places:
         rows = matrix(1.0, [a, b], [b, a], (size, size)).tolil().rows
         return [set(row) - {group} for group, row in enumerate(rows)]
 
+
+class Places(Graph):
+    """The nodes that hold a bus, which are what zones are made of. Fused buses are one place.
+
+    They come in the order of ``net.bus``, or ``by_label`` in one that does not depend on the order of rows.
+    """
+
+    def __init__(self, grid: Grid, *, by_label: bool = False) -> None:
+        self.grid = grid
+        self.live = grid.bus_node >= 0
+        buses, nodes = grid.bus[self.live], grid.bus_node[self.live]
+        order = np.argsort(buses) if by_label else np.arange(len(buses))
+        first = order[np.sort(np.unique(nodes[order], return_index=True)[1])]
+        self.bus, self.nodes = buses[first], nodes[first]
+        self.of_bus = pd.Index(self.nodes).get_indexer(nodes)
+        linked = abs(grid.incidence.T) @ abs(grid.incidence)
+        # The star point of a trafo3w is no place, but it makes neighbours of the three buses.
+        inner = linked[self.nodes][:, np.setdiff1d(np.arange(grid.n_nodes), self.nodes)]
+        edges = (linked[self.nodes][:, self.nodes] + inner @ inner.T).nonzero()
+        super().__init__(renumber(grid.island[self.nodes]), *edges)
+
     def by_bus(self, labels: Ints) -> pd.arrays.IntegerArray:
         """The label of each bus; missing where it is dead."""
         spread = np.zeros(len(self.live), np.int64)
@@ -55,7 +81,7 @@ class Places:
 
 @dataclass(frozen=True)
 class Boxes(Columns):
-    """The least, the greatest and the mean of each feature in each group, and the number of members."""
+    """The least, the greatest and the mean of each feature in each group, and the number or weight of its members."""
 
     low: Floats
     high: Floats
@@ -63,13 +89,14 @@ class Boxes(Columns):
     count: Floats
 
     @classmethod
-    def around(cls, values: Floats, labels: Ints) -> "Boxes":
+    def around(cls, values: Floats, labels: Ints, weight: Floats | None = None) -> "Boxes":
         """The boxes of a partition."""
         order = np.argsort(labels, kind="stable")
         starts = np.unique(labels[order], return_index=True)[1]
         ordered = values[order]
-        low, high, total = (ufunc.reduceat(ordered, starts) for ufunc in (np.minimum, np.maximum, np.add))
-        count = sum_by(labels, None, len(starts))
+        low, high = (ufunc.reduceat(ordered, starts) for ufunc in (np.minimum, np.maximum))
+        total = np.add.reduceat(ordered if weight is None else ordered * weight[order, None], starts)
+        count = sum_by(labels, weight, len(starts))
         return cls(low, high, total / count[:, None], count)
 
     def union(self, a: int, others: Ints | int) -> tuple[Floats, Floats, Floats]:
@@ -148,22 +175,23 @@ def bins(factors: Floats, threshold: float) -> Ints:
 
 
 def merge(
-    places: Places,
+    places: Graph,
     values: Floats,
     labels: Ints,
     measure: Measure,
     *,
     connected: bool,
     count: int = 1,
-    widest_allowed: float = np.inf,
+    widest_allowed: float = sys.float_info.max,
+    weight: Floats | None = None,
 ) -> Ints:
     """Join the two groups with the narrowest union, again and again, and never across islands.
 
-    It stops at ``count`` groups, or when every union would be wider than allowed.
+    It stops at ``count`` groups, or when every union would be wider than allowed. An infinite one never is allowed.
     """
     if labels.max() < count:
         return labels
-    merger = _Merger(places, Boxes.around(values, labels), labels, measure, widest_allowed)
+    merger = _Merger(places, Boxes.around(values, labels, weight), labels, measure, widest_allowed)
     merger.run(count if connected else max(count, ALL_PAIRS_BELOW), merger.neighbours)
     if not connected:
         merger.run(count, merger.same_island)
@@ -174,7 +202,7 @@ def merge(
 class _Merger:
     """Agglomerative clustering. scipy's has neither a neighbour constraint nor room for 10,000 places."""
 
-    def __init__(self, places: Places, boxes: Boxes, labels: Ints, measure: Measure, widest_allowed: float) -> None:
+    def __init__(self, places: Graph, boxes: Boxes, labels: Ints, measure: Measure, widest_allowed: float) -> None:
         size = len(boxes)
         self.boxes, self.measure, self.widest_allowed = boxes, measure, widest_allowed
         self.into, self.alive, self.left = np.arange(size), np.ones(size, bool), size

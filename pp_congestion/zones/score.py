@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import sum_by
@@ -18,8 +19,10 @@ from pp_congestion.study import records
 from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.summary import Lines, amount, verdict_text
 from pp_congestion.zones.find import ZoneSummary, ranges
+from pp_congestion.zones.fit import Fit
 from pp_congestion.zones.flowgates import FlowgateOption, Flowgates, clear_anyway, find_flowgates, read_flowgates
 from pp_congestion.zones.partition import Places, renumber
+from pp_congestion.zones.snapshots import SnapshotOption, Snapshots
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -57,17 +60,21 @@ def score_zones(
     zones: ZoneOption = None,
     flowgates: FlowgateOption = None,
     outages: OutageOption = None,
+    snapshots: SnapshotOption = None,
+    weights: ArrayLike | None = None,
     overload_price: float | None = None,
     progress: bool = True,
 ) -> ZoneScore:
     """Score a partition: the effect of trades inside a zone, the spread of nodal prices, and the cost above nodal.
 
-    It writes ``net.res_zone_score``, one row a zone, and ``net.res_zone_score_flowgate``.
+    It writes ``net.res_zone_score``, one row a zone, ``res_zone_score_snapshot`` and ``res_zone_score_flowgate``.
 
     Args:
         zones: as in ``clear_market``; by default the zones found, and without those ``net.bus.zone``.
         flowgates: as in ``find_zones``. Zones found are by default scored on the flowgates they were made for.
         outages, overload_price: as in ``clear_market``, for both markets.
+        snapshots, weights: as in ``find_zones`` with ``method="price"``. The load shares, the price distance and the
+            stability are taken over them. The other figures stay those of the net as it is.
         progress: show a bar once the run takes more than a few seconds.
 
     Example:
@@ -83,8 +90,11 @@ def score_zones(
     named = None if flowgates is None else read_flowgates(flowgates)
     study = Study(net, outages=outages, progress=progress)
     zoning, market, places = read_zones(net, study.grid, zones), Market(study), Places(study.grid)
+    points = Snapshots(study, snapshots, weights, overload_price)
     nodal, overload_price = clear_anyway(market, overload_price, secure=True)
-    gates = Flowgates(study, find_flowgates(market, overload_price) if named is None else named)
+    if named is None:
+        named = find_flowgates(clear_anyway(market, overload_price, secure=False)[0])
+    gates = Flowgates(study, named)
     zonal = clear_zonal(market, zoning.of_node, overload_price=overload_price)
     check = confirm(zonal)
 
@@ -95,6 +105,8 @@ def score_zones(
     part_effect, effect = ranges(gates.cdf.T[places.nodes], parts), np.zeros(count)
     np.maximum.at(effect, labels[np.unique(parts, return_index=True)[1]], part_effect.max(axis=1, initial=0.0))
     pieces = labels[np.unique(places.pieces(labels), return_index=True)[1]]
+    prices = nodal.price[places.nodes, None] if snapshots is None else points.prices(places, complete=False)
+    fit = Fit(places, labels, points, prices)
     table = pd.DataFrame(
         {
             "zone": zoning.label.to_numpy()[places.live][np.unique(of_bus, return_index=True)[1]],
@@ -102,8 +114,13 @@ def score_zones(
             "connected": sum_by(pieces, None, count) == 1,
             "effect": effect if len(gates) else np.nan,
             "price_spread": ranges(nodal.price[places.nodes, None], labels)[:, 0],
+            **fit.zone_columns(),
         }
     ).infer_objects()
+    for note in fit.notes(table.zone.to_numpy()):
+        study.note(note)
+    if snapshots is not None:
+        study.note("Only the load shares, the price distance and the stability are taken over the snapshots.")
     verdict = study.verdict(check, deciding=nodal.binding.branch, from_schedule=False)
     summary = ZoneScore(
         n_zones=len(table),
@@ -118,8 +135,13 @@ def score_zones(
         confirmed=check.confirmed,
         reservations=verdict["reservations"],
         notes=verdict["notes"],
+        **fit.figures(),
     )
-    tables = {"res_zone_score": table, "res_zone_score_flowgate": gates.table(part_effect.max(axis=0))}
+    tables = {
+        "res_zone_score": table,
+        "res_zone_score_snapshot": fit.snapshot_table(),
+        "res_zone_score_flowgate": gates.table(part_effect.max(axis=0)),
+    }
     options = {"overload_price": overload_price}
     records.store(net, "zone_score", summary, tables, options=options, also_read=COST_INPUTS + zoning.also_read)
     return summary

@@ -1,5 +1,6 @@
 """The operating points that zones are designed for, with their weights."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeAlias
@@ -10,7 +11,10 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats
 from pp_congestion.errors import InputError
+from pp_congestion.grid.model import Grid
+from pp_congestion.market.clearing import Clearing
 from pp_congestion.market.formulation import Market
+from pp_congestion.market.results import LOAD_TYPES
 from pp_congestion.profiles.checks import check_profiles
 from pp_congestion.profiles.model import ProfileFrames
 from pp_congestion.progress import progress_bar
@@ -45,42 +49,66 @@ class Snapshots:
         given = _read_weights(weights, len(steps))
         self.used = np.flatnonzero(given)
         self.weights: Floats = given[self.used] / given.sum()
+        self.steps = steps[self.used]
+        self._prices: list[pd.Series] = []
+        self._load_mw: pd.Series | None = None
 
     def flowgates(self) -> list[Flowgate]:
         """The flowgates that any snapshot has and the net holds in service."""
-        found = [gate for market in self._markets() for gate in find_flowgates(market, self.overload_price)]
+        found = [gate for clearing in self._clearings(secure=False) for gate in find_flowgates(clearing)]
         found = list(dict.fromkeys(found))
         et, element = (np.array([branch[k] for branch, _ in found], object) for k in (0, 1))
         live = self.study.grid.branches.find(et, element) >= 0
         return [gate for gate, is_live in zip(found, live, strict=True) if is_live]
 
-    def prices(self, places: Places) -> Floats:
-        """The nodal prices, shape (places, snapshots)."""
-        grid = self.study.grid
+    def prices(self, places: Places, *, complete: bool = True) -> Floats:
+        """The nodal prices, shape (places, snapshots). Unless ``complete``, a bus that is dead in one has NaN there.
+
+        If the markets have been cleared for their flowgates, the prices are theirs.
+        """
         if self.table is None:
-            clearings = (clear_anyway(market, self.overload_price, secure=True)[0] for market in self._markets())
-            table = pd.DataFrame([pd.Series(c.market.grid.by_bus(c.price), c.market.grid.bus) for c in clearings])
+            if not self._prices:
+                deque(self._clearings(secure=True), maxlen=0)
+            table = pd.DataFrame(self._prices)
         elif self.table.columns.has_duplicates:
             raise InputError("snapshots must have one column for each bus, but a label appears twice")
         else:
-            table = self.table.iloc[self.used]
-        buses = grid.bus[places.live][np.unique(places.of_bus, return_index=True)[1]]
+            table, complete = self.table.iloc[self.used], True
+        buses = places.bus
         try:
             prices = table.reindex(columns=buses).to_numpy(float, na_value=np.nan).T
         except (TypeError, ValueError):
             raise InputError("snapshots must hold prices as numbers") from None
-        if (missing := ~np.isfinite(prices).all(axis=1)).any():
+        if complete and (missing := ~np.isfinite(prices).all(axis=1)).any():
             raise InputError("has no price in some of the snapshots", table="bus", index=buses[missing])
         return prices
 
-    def _markets(self) -> Iterator[Market]:
-        study = self.study
+    def load_mw(self, places: Places) -> Floats:
+        """The load of each place: its mean over the markets that have been cleared, and without those the net's."""
+        grid = self.study.grid
+        by_bus = _load_by_bus(grid) if self._load_mw is None else self._load_mw
+        load_mw = by_bus.reindex(grid.bus[places.live], fill_value=0.0).to_numpy(float)
+        return np.bincount(places.of_bus, load_mw).round(9)  # the last digits depend on the order of rows
+
+    def _clearings(self, *, secure: bool) -> Iterator[Clearing]:
+        """Clear each snapshot's market, and keep its prices and its load."""
+        study, load_mw = self.study, pd.Series(dtype=float)
         with progress_bar("Clearing", len(self.used), "snapshots", study.progress) as bar:
-            for net in map(self._net_at, self.used.tolist()):
+            for net, weight in zip(map(self._net_at, self.used.tolist()), self.weights, strict=True):
                 own = study if net is study.net else Study(net, outages=study.outages.rules)
                 own.notes = study.notes
-                yield Market(own)
+                clearing = clear_anyway(Market(own), self.overload_price, secure=secure)[0]
+                self._prices.append(pd.Series(own.grid.by_bus(clearing.price), own.grid.bus))
+                load_mw = load_mw.add(weight * _load_by_bus(own.grid), fill_value=0.0)
+                yield clearing
                 bar.update()
+        self._load_mw = load_mw
+
+
+def _load_by_bus(grid: Grid) -> pd.Series:
+    """A negative load is generation, and counts as 0."""
+    loads = grid.units[grid.units.of_type(*LOAD_TYPES)]
+    return pd.Series(np.maximum(loads.p_mw, 0.0)).groupby(loads.bus).sum()
 
 
 def _read_weights(weights: Any, count: int) -> Floats:

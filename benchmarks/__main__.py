@@ -9,12 +9,13 @@ import sys
 from benchmarks import contest
 from benchmarks.ac import ac_outages, ac_secure, ac_year
 from benchmarks.ac_cost import ac_cost
+from benchmarks.germany import germany
 from benchmarks.growth import growth, imports
 from benchmarks.jobs import CONTESTS as DC_CONTESTS
 from benchmarks.measure import hardware, timed, versions
 
 CONTESTS = DC_CONTESTS | {job.__name__: job for job in (ac_year, ac_outages, ac_secure)}
-TABLES = {table.__name__: table for table in (growth, imports, ac_cost)}
+TABLES = {table.__name__: table for table in (growth, imports, ac_cost, germany)}
 JOBS = (*CONTESTS, *TABLES)
 PACKAGES = ("pp_congestion", "pandapower", "numpy", "scipy", "pandas", "numba", "highspy", "piqp")
 PEERS = ("pypsa", "linopy", "lightsim2grid", "pypowsybl", "power-grid-model")

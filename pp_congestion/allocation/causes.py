@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -95,8 +96,9 @@ def shapley_values(worth: Callable[[int], float], count: int, samples: int, seed
 
 
 def _coalition_cost(study: Study, record: Record, players: np.ndarray) -> Callable[[int], float]:
-    options = Options.among(record.options)
+    options = replace(Options.among(record.options), min_move_mw=None, max_units=None, time_limit_s=None)
     form, _ = formulate(study, options, bid_table(study.net))
+    form.problem.ties = None  # only the cost counts
     add_balance(form.problem, study.model, form.effect)
     limits, branches = FlowLimits(study.screen, form.effect), study.grid.branches
     intact_mw = branches.limit_mw.copy()
@@ -111,6 +113,7 @@ def _coalition_cost(study: Study, record: Record, players: np.ndarray) -> Callab
         outside = [branch for k, branch in enumerate(players) if not coalition >> k & 1]
         limits.limit_mw, limits.limit_nminus1_mw = intact_mw.copy(), branches.limit_nminus1_mw.copy()
         limits.limit_mw[outside] = limits.limit_nminus1_mw[outside] = np.inf
-        return engine.solve().cost
+        solution = engine.solve()
+        return solution.cost - form.move_price * solution.x[form.moves].sum()
 
     return cost

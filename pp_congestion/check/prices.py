@@ -12,7 +12,8 @@ from pp_congestion.check.remedies import deleting, rows_of, try_remedies
 from pp_congestion.grid.costs import cost_rows
 from pp_congestion.grid.model import Units, table_of
 from pp_congestion.redispatch.bids import QUANTITIES, TABLE, bid_table
-from pp_congestion.redispatch.offers import PRICE_COLUMNS, Offers, Steps
+from pp_congestion.redispatch.offers import PRICE_COLUMNS, Offers
+from pp_congestion.redispatch.steps import Steps
 from pp_congestion.study.context import Study
 from pp_congestion.study.summary import amount, counted
 

@@ -13,7 +13,8 @@ from pp_congestion.optimize.actions import Actions
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.redispatch.ac_remedies import add_reactive, add_voltages
 from pp_congestion.redispatch.bids import REACTIVE_TYPES, TABLE, VOLTAGE_TYPES
-from pp_congestion.redispatch.remedies import add_dclines, add_taps
+from pp_congestion.redispatch.dclines import add_dclines
+from pp_congestion.redispatch.remedies import add_taps
 from pp_congestion.study.context import Study
 from pp_congestion.study.options import FlowOptions
 

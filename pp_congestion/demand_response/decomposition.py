@@ -25,6 +25,8 @@ from pp_congestion.progress import progress_bar
 
 GAP = 1e-9
 """The expected cost is this close to its lower bound at the end, relative to its size."""
+CURVED_GAP = 1e-6
+"""The same with quadratic costs, which cuts approach but never reach."""
 MAX_ROUNDS = 500
 _BLOCK_ENTRIES = 2_000_000
 
@@ -53,6 +55,7 @@ def react(recourse: Recourse, delivered_mw: Floats, *, at_most: bool = False) ->
 def decide(recourse: Recourse, scenarios: Scenarios, enrolled_mw: Floats) -> Plan | None:
     """The volumes with the least expected cost; None if no volumes leave a solution in every scenario."""
     master, called_mw, reactions = _Master(recourse, scenarios, enrolled_mw), None, []
+    allowed = CURVED_GAP if recourse.form.problem.quadratic.any() else GAP
     with progress_bar("Choosing volumes", None, "rounds", recourse.form.study.progress) as bar:
         for rounds in range(1, MAX_ROUNDS + 1):
             if not master.solve():
@@ -64,7 +67,7 @@ def decide(recourse: Recourse, scenarios: Scenarios, enrolled_mw: Floats) -> Pla
             objective = np.array([reaction.objective for reaction in reactions])
             if np.isfinite(objective).all():
                 gap, size = scenarios.probability @ np.array([objective - master.estimate, np.abs(objective)]).T
-                if repeated or gap <= GAP * max(size, 1.0):
+                if repeated or gap <= allowed * max(size, 1.0):
                     return Plan(master.called_mw, reactions, master.binding(), rounds)
             elif repeated:
                 break

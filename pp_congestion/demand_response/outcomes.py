@@ -42,11 +42,12 @@ class Outcomes:
         form, steps, resources = self.form, self.form.steps, self.form.resources
         units = form.study.grid.units
 
-        def summed(values: Any, variables: Any, owners: Any) -> sparse.csr_array:
-            return self.x @ matrix(values, variables, owners, (form.problem.n_variables, len(units)))
+        def summed(values: Any, variables: Any, owners: Any, x: Any = self.x) -> sparse.csr_array:
+            return x @ matrix(values, variables, owners, (form.problem.n_variables, len(units)))
 
         costs = {
-            "bid_cost": summed(steps.price * ~steps.shed, form.accepted, steps.owner),
+            "bid_cost": summed(steps.price * ~steps.shed, form.accepted, steps.owner)
+            + summed(steps.quadratic, form.accepted, steps.owner, self.x.power(2)),
             "response_cost": summed(resources.price, form.delivered, resources.unit),
             "shed_cost": summed(steps.price * steps.shed, form.accepted, steps.owner),
         }

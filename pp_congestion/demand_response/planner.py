@@ -13,6 +13,7 @@ from pp_congestion.errors import check_number
 from pp_congestion.optimize.engine import Infeasible
 from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.redispatch.offers import PRICE_INPUTS
+from pp_congestion.redispatch.options import check_price_rule
 from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.records import Record
 
@@ -31,8 +32,11 @@ class Options:
     shed_price: float | None
     overload_price: float | None
     tail_probability: float
+    price_rule: str | None = None
+    move_price: float | None = None
 
     def __post_init__(self) -> None:
+        check_price_rule(self.price_rule, self.move_price)
         if self.shed_price is not None:
             check_number("shed_price", self.shed_price)
         check_overload_price(self.overload_price)
@@ -41,7 +45,7 @@ class Options:
     @classmethod
     def from_record(cls, record: Record) -> "Options":
         """The options behind stored results."""
-        return cls(**{field.name: record.options[field.name] for field in fields(cls)})
+        return cls(**{field.name: record.options[field.name] for field in fields(cls) if field.name in record.options})
 
 
 class Planner:
@@ -55,7 +59,14 @@ class Planner:
         if self.scenarios.selection == "likeliest":
             study.note("The likeliest scenarios are a biased choice; all of them, or samples, are not.")
         self.before = study.check()
-        self.form = Formulation(study, self.resources, options.shed_price, congested=len(self.before.overloads()) > 0)
+        self.form = Formulation(
+            study,
+            self.resources,
+            options.shed_price,
+            congested=len(self.before.overloads()) > 0,
+            price_rule=options.price_rule,
+            move_price=options.move_price,
+        )
         self.recourse = Recourse(self.form, options.overload_price)
 
     def plan(self, enrolled_mw: Floats) -> Plan:

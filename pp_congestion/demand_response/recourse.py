@@ -21,9 +21,11 @@ from pp_congestion.errors import shorten
 from pp_congestion.optimize.actions import Actions, add_balance
 from pp_congestion.optimize.engine import Binding, Engine, Infeasible
 from pp_congestion.optimize.limits import FlowLimits
-from pp_congestion.optimize.problem import Problem
+from pp_congestion.optimize.problem import TIE_BREAK, Problem
 from pp_congestion.redispatch.bids import REMEDY_TYPES, bid_table
-from pp_congestion.redispatch.offers import TIE_BREAK, Steps, unit_offers
+from pp_congestion.redispatch.move_price import least_move_price
+from pp_congestion.redispatch.offers import Offers
+from pp_congestion.redispatch.steps import Steps
 from pp_congestion.study.context import Study
 
 EDGE_MW = 1e-6
@@ -57,15 +59,26 @@ class Reaction:
 class Formulation:
     """The variables and rows of one scenario."""
 
-    def __init__(self, study: Study, resources: Resources, shed_price: float | None, *, congested: bool) -> None:
+    def __init__(
+        self,
+        study: Study,
+        resources: Resources,
+        shed_price: float | None,
+        *,
+        congested: bool,
+        price_rule: str | None = None,
+        move_price: float | None = None,
+    ) -> None:
         self.study, self.resources = study, resources
         units, schedule_mw = study.grid.units, study.model.schedule_mw
-        self.steps, self.price_rule = _offers(study, shed_price)
+        self.steps, self.price_rule = _offers(study, shed_price, price_rule)
         steps, problem, actions = self.steps, Problem(), Actions(study.grid)
 
         self.congested = congested
         volume = steps.volumes(schedule_mw, units.min_p_mw, units.max_p_mw)
-        self.accepted = problem.add_variables(0.0, volume if congested else np.zeros(len(steps)), steps.cost)
+        self.accepted = problem.add_variables(
+            0.0, volume if congested else np.zeros(len(steps)), steps.cost, quadratic=steps.quadratic
+        )
         actions.move(self.accepted, steps.owner, steps.direction)
 
         count = len(resources.index)
@@ -84,7 +97,13 @@ class Formulation:
 
         self.effect = actions.finish(problem)
         add_balance(problem, study.model, self.effect)
-        self.problem = problem
+        self.problem, moves = problem, np.r_[self.accepted, self.delivered]
+        if price_rule == "cost" and move_price is None:
+            any_call = problem.copy()
+            any_call.row_upper[self.delivery] = resources.enrolled_mw
+            move_price = least_move_price(any_call, moves)
+        self.move_price = move_price or 0.0
+        problem.cost[moves] += self.move_price
 
 
 class Recourse:
@@ -101,7 +120,7 @@ class Recourse:
         self.form, self.overload_price, self._unlimited = form, overload_price, unlimited
         self._engine = self._new_engine(overload_price)
         if free:
-            self._engine.problem.cost[:] = 0.0
+            self._engine.problem.cost[:] = self._engine.problem.quadratic[:] = 0.0
         self.cuts: list[Cut] = []
         self._slopes: set[tuple[bool, bytes]] = set()
 
@@ -128,7 +147,7 @@ class Recourse:
         """Finds the distance to the nearest delivery that has a solution."""
         engine = self._new_engine(None if self.overload_price is None else 0.0)
         problem, differences = engine.problem, self.form.differences
-        problem.cost[:] = 0.0
+        problem.cost[:] = problem.quadratic[:] = 0.0
         problem.cost[differences], problem.upper[differences] = 1.0, np.inf
         return engine
 
@@ -155,12 +174,14 @@ class Recourse:
         return Reaction(objective, solution.overload_mw, moved, solution.x[moved], cut)
 
 
-def _offers(study: Study, shed_price: float | None) -> tuple[Steps, str]:
+def _offers(study: Study, shed_price: float | None, price_rule: str | None) -> tuple[Steps, str]:
     """The steps of ``run_redispatch``, without those of generators that are off."""
     bids, units = bid_table(study.net), study.grid.units
     if bids.et.isin(REMEDY_TYPES).any():
         study.note("The stochastic redispatch does not use the bids of phase shifters and dclines.", warning=True)
-    steps, rule = unit_offers(study, bids, study.model.schedule_mw, shed_price)
+    elif price_rule == "cost" and len(study.net.dcline):
+        study.note("The stochastic redispatch does not move dclines.")
+    steps, rule = Offers(study, bids, shed_price, price_rule).steps(study.model.schedule_mw)
     off = units.of_type("gen", "sgen") & ~units.slack & (units.p_mw == 0) & (units.min_p_mw > 0)
     if len(idle := np.intersect1d(np.flatnonzero(off), steps.owner)):
         names = shorten(f"{units.et[unit]} {units.element[unit]}" for unit in idle)

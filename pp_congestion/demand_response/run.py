@@ -14,7 +14,7 @@ from pp_congestion.errors import InputError, check_count
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.setpoints import write_set_points
 from pp_congestion.progress import progress_bar
-from pp_congestion.redispatch.results import limit_table
+from pp_congestion.redispatch.results import limit_table, price_lines
 from pp_congestion.redispatch.solve import Outcome
 from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study
@@ -40,7 +40,7 @@ class StochasticSummary(CheckedSummary):
         selection: which scenarios were used: ``"all"``, the ``"likeliest"`` or a ``"sample"``.
         coverage: the probability that the real outcome is one of them.
         confirmed_scenarios: those that ``rundcpp`` has replayed.
-        price_rule: as in ``RedispatchSummary``.
+        price_rule, move_price: as in ``RedispatchSummary``.
         iterations: the rounds of the decomposition.
     """
 
@@ -66,6 +66,7 @@ class StochasticSummary(CheckedSummary):
     price_rule: str
     iterations: int
     _scenarios: str = field(repr=False)
+    move_price: float = 0.0
 
     def lines(self) -> Lines:
         parts = (
@@ -79,6 +80,7 @@ class StochasticSummary(CheckedSummary):
             ("expected cost", f"{amount(self.cost, 'per hour')}: {parts}"),
             ("worst cost", f"{tail}, {amount(self.worst_cost)} at most"),
             ("load shed", f"{amount(self.shed_mw, 'MW')} expected; probability {100 * self.shed_probability:.3g} %"),
+            *price_lines(self.price_rule, self.move_price),
         ]
         if self.overload_cost:
             lines.append(
@@ -99,6 +101,8 @@ def run_stochastic_redispatch(
     outages: OutageOption = None,
     shed_price: float | None = None,
     overload_price: float | None = None,
+    price_rule: str | None = None,
+    move_price: float | None = None,
     tail_probability: float = TAIL_PROBABILITY,
     max_confirmed: int = MAX_CONFIRMED,
     progress: bool = True,
@@ -115,6 +119,7 @@ def run_stochastic_redispatch(
         samples, seed: use so many random scenarios instead.
         outages, shed_price, overload_price: as in ``run_redispatch``, for each scenario. The value of lost load
             per MWh is ``net.load.shed_price`` or else ``shed_price``; a load with neither is not shed.
+        price_rule, move_price: as in ``run_redispatch``. Delivered demand response counts as a move.
         tail_probability: the part of the probability over which ``tail_cost`` is the mean.
         max_confirmed: the most scenarios that ``rundcpp`` replays: the worst, the cheapest, then the likeliest.
         progress: show a bar once the run takes more than a few seconds.
@@ -138,6 +143,8 @@ def run_stochastic_redispatch(
         shed_price=shed_price,
         overload_price=overload_price,
         tail_probability=tail_probability,
+        price_rule=price_rule,
+        move_price=move_price,
     )
     study = Study(net, outages=outages, progress=progress)
     planner = Planner(study, options)
@@ -166,6 +173,7 @@ def run_stochastic_redispatch(
         confirmed_scenarios=tuple(confirmed),
         n_overloads_before=len(planner.before.overloads()),
         price_rule=planner.form.price_rule,
+        move_price=planner.form.move_price,
         iterations=plan.rounds,
         _scenarios=scenarios.describe(),
         **verdict,

@@ -47,6 +47,8 @@ def sweep_demand_response(
     outages: OutageOption = None,
     shed_price: float | None = None,
     overload_price: float | None = None,
+    price_rule: str | None = None,
+    move_price: float | None = None,
     tail_probability: float = TAIL_PROBABILITY,
     progress: bool = True,
 ) -> ResponseSweep:
@@ -80,6 +82,8 @@ def sweep_demand_response(
         shed_price=shed_price,
         overload_price=overload_price,
         tail_probability=tail_probability,
+        price_rule=price_rule,
+        move_price=move_price,
     )
     planner = Planner(Study(net, outages=outages, progress=progress), options)
     study, form, by_load = planner.study, planner.form, planner.form.by_load

@@ -19,6 +19,7 @@ from pp_congestion.market.run import clear, settle
 from pp_congestion.market.zonal import ZoneOption, Zoning, has_zones, read_zones
 from pp_congestion.redispatch.offers import PRICE_INPUTS
 from pp_congestion.redispatch.options import Options
+from pp_congestion.redispatch.results import PRICE_RULES
 from pp_congestion.redispatch.run import redispatch
 from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.reservations import merged
@@ -61,6 +62,8 @@ def compare_markets(
     outages: OutageOption = None,
     shed_price: float | None = None,
     overload_price: float | None = None,
+    price_rule: str | None = None,
+    move_price: float | None = None,
     progress: bool = True,
 ) -> MarketComparison:
     """Clear the nodal, the uniform and any zonal markets, and redispatch what each of them leaves.
@@ -75,7 +78,7 @@ def compare_markets(
         trade: ``(source bus, sink bus, MW)``: a fixed bilateral trade that is added to the net for every design.
             ``trade_charge`` is its MW times the price at the sink less that at the source.
         outages, overload_price: for the markets and the redispatch.
-        shed_price: for the redispatch.
+        shed_price, price_rule, move_price: for the redispatch.
         progress: show a bar once a run takes more than a few seconds.
 
     Raises:
@@ -89,7 +92,9 @@ def compare_markets(
         {'nodal': 54.0, 'uniform': 0.0, 'zonal: zone': 0.0, 'zonal: cluster': 108.0}
     """
     check_overload_price(overload_price)
-    options = Options(shed_price=shed_price, overload_price=overload_price)
+    options = Options(
+        shed_price=shed_price, overload_price=overload_price, price_rule=price_rule, move_price=move_price
+    )
     study = Study(net, outages=outages, progress=progress)
     zonings = {name: read_zones(net, study.grid, each) for name, each in _zonal_designs(study, zones).items()}
     market = Market(study if trade is None else Study(_with_trade(study, trade), outages=outages, progress=progress))
@@ -125,7 +130,8 @@ def compare_markets(
     reservations = merged({row["design"]: row["reservations"] for row in rows})
     comparison = MarketComparison(table=table.set_index("design"), reservations=reservations, notes=tuple(study.notes))
     also_read = [*PRICE_INPUTS, *(name for zoning in zonings.values() for name in zoning.also_read)]
-    used = {"trade": trade, "shed_price": shed_price, "overload_price": overload_price}
+    used: dict[str, Any] = {"trade": trade, "shed_price": shed_price, "overload_price": overload_price}
+    used |= {"price_rule": price_rule, "move_price": move_price}
     study.store("market_comparison", comparison, {"res_market_comparison": table}, options=used, also_read=also_read)
     return comparison
 
@@ -169,6 +175,8 @@ def _redispatch(clearing: Clearing, design: str, options: Options, confirmed: bo
         causes = " ".join(error.causes.values())
         study.note(f"No redispatch removes the overloads of the design {design!r}. {causes}".rstrip())
         return {"redispatch_cost": math.nan}
+    if summary.price_rule == "cost curves":
+        study.note(f"The redispatch is priced by {PRICE_RULES[summary.price_rule]}.")
     return {
         "redispatch_cost": summary.cost,
         "secure": summary.secure,

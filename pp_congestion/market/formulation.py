@@ -9,18 +9,15 @@ subject to  min_p_mw <= p_mw <= max_p_mw for everybody who is flexible
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
-from pp_congestion.arrays import Bools, Floats, Ints, matrix, sum_by, texts
+from pp_congestion.arrays import Bools, Floats, Ints, sum_by, texts
 from pp_congestion.errors import shorten
-from pp_congestion.grid.columns import flags, numbers, refuse
+from pp_congestion.grid.curves import Curves, read_curves
 from pp_congestion.grid.model import Elements
 from pp_congestion.grid.setpoints import SetPoints, unit_set_points
-from pp_congestion.market.curves import Curves, read_curves
 from pp_congestion.optimize.actions import Actions
-from pp_congestion.optimize.problem import Problem
-from pp_congestion.redispatch.remedies import add_dclines
+from pp_congestion.optimize.problem import Problem, Ties
+from pp_congestion.redispatch.dclines import Links, Ranges, Reader
 from pp_congestion.study.context import Study
 
 
@@ -44,30 +41,59 @@ class Traders(Elements):
 
 
 class Market:
-    """The variables of a market: for each segment of a cost curve, the change from the schedule."""
+    """The variables of a market: for each segment of a cost curve, the change from the schedule.
 
-    def __init__(self, study: Study) -> None:
+    With ``reusable``, every segment of a controllable trader has one, so that ``move_to`` can follow any ranges.
+    """
+
+    def __init__(self, study: Study, *, reusable: bool = False) -> None:
         self.study, self.grid = study, study.grid
-        self.traders, self.trader_of_unit = _traders(study)
-        self.curves = _curves(study, self.traders)
+        units = self.grid.units
+        ends = np.flatnonzero(units.of_type("dcline_from", "dcline_to")) if len(study.net.dcline) else np.arange(0)
+        self._links, self.trader_of_unit = None, np.arange(len(units))
+        if len(ends):
+            elements, first, link = np.unique(units.element[ends], return_index=True, return_inverse=True)
+            self._links, self._link_ends = Links(study, elements), ends[first]
+            self._free_links, self.trader_of_unit[ends] = self._links.controllable(), ends[0] + link
+        self.traders = self._first = traders = self._traders(None)
+        self._anywhere = self._free & reusable
+        self.curves = self._all_curves = _curves(study, traders, self._anywhere)
         self.problem, actions = Problem(), Actions(self.grid)
-        traders, segments = self.traders, self.curves.segments
 
+        segments = self.curves.segments
         now, low, high = (segments.clip(p) for p in (traders.schedule_mw, traders.min_p_mw, traders.max_p_mw))
-        is_slack = np.isin(segments.owner, np.flatnonzero(self.grid.units.slack))
-        used = (low != now) | (high != now) | is_slack
-        marginal = segments.slope + 2 * segments.quadratic * now
-        quadratic = np.where(low < high, segments.quadratic, 0.0)
-        self._owner = segments.owner[used]
-        self._variables = self.problem.add_variables(
-            (low - now)[used], (high - now)[used], marginal[used], quadratic=quadratic[used]
-        )
-        self._is_link = traders.et == "dcline"
+        is_slack = np.isin(segments.owner, np.flatnonzero(units.slack))
+        self._used = (low != now) | (high != now) | is_slack | self._anywhere[segments.owner]
+        self._owner, self._is_link = segments.owner[self._used], traders.et == "dcline"
+        self._variables = self.problem.add_variables(np.zeros(len(self._owner)), 0.0)
+        self._set_terms()
         link = self._is_link[self._owner]
         actions.move(self._variables[~link], self._owner[~link])
-        if link.any():
-            self._connect_dclines(self._variables[link], self._owner[link], actions)
+        if self._links and link.any():
+            own = traders[self._is_link]
+            ranges, ways = Ranges(own.schedule_mw, own.min_p_mw, own.max_p_mw), np.ones(link.sum())
+            self._links.connect(self._variables[link], self._owner[link] - ends[0], ways, ranges, self.problem, actions)
         self.effect = actions.finish(self.problem)
+
+    @property
+    def has_lossy_dclines(self) -> bool:
+        """Whether rows of the problem depend on the schedule."""
+        return self._links is not None and bool((self._links.lossy & self._free_links).any())
+
+    def move_to(self, study: Study, dclines: Reader, *, new_curves: bool) -> None:
+        """Start a ``reusable`` market without lossy dclines from another operating point of the same grid."""
+        self.study, self.grid = study, study.grid
+        self.traders = self._traders(dclines)
+        if new_curves:
+            self._all_curves = _curves(study, self._first, self._anywhere)
+        self.curves = replace(self._all_curves, constant=self._all_curves.constant * self.traders.running)
+        self._set_terms()
+
+    def write_to(self, problem: Problem) -> None:
+        """Pass the present terms on to a copy of ``problem`` that has grown since."""
+        for name in ("lower", "upper", "cost", "quadratic"):
+            getattr(problem, name)[self._variables] = getattr(self.problem, name)[self._variables]
+        problem.ties = self.problem.ties
 
     def p_mw(self, x: Floats) -> Floats:
         """Each trader's own ``p_mw``."""
@@ -85,62 +111,53 @@ class Market:
         links = np.where(p_mw != traders.schedule_mw, p_mw, np.nan)[link]
         return SetPoints(traders.et, traders.element, np.r_[units.value, links])
 
-    def _connect_dclines(self, variables: Ints, owner: Ints, actions: Actions) -> None:
-        """Let the dclines move as in a redispatch, for nothing, and tie that move to their cost curves."""
-        links, row = np.unique(self.traders.element[owner], return_inverse=True)
-        ways = {"element": np.repeat(links, 2), "direction": np.tile(["up", "down"], len(links))}
-        free = pd.DataFrame({"et": "dcline", **ways, "p_mw": np.nan, "price": 0.0, "selection_price": 0.0})
-        remedy = add_dclines(self.study, free, self.problem, actions)
-        self.problem.cost[remedy.variables] = 0.0
-        steps = remedy.steps
-        moved = matrix(steps.direction, steps.owner, np.arange(len(steps)), (len(links), len(steps)))
-        costed = matrix(1.0, row, np.arange(len(row)), (len(links), len(row)))
-        self.problem.add_rows(np.r_[remedy.variables, variables], sparse.hstack([moved, -costed]), 0, 0)
+    def _set_terms(self) -> None:
+        """Units that tie share pro rata to their ranges, and a dcline stays at its schedule as far as it can."""
+        problem, variables, traders, segments = self.problem, self._variables, self.traders, self.curves.segments
+        segments = segments[self._used]
+        now, low, high = (segments.clip(p) for p in (traders.schedule_mw, traders.min_p_mw, traders.max_p_mw))
+        problem.lower[variables], problem.upper[variables] = low - now, high - now
+        problem.cost[variables] = segments.slope + 2 * segments.quadratic * now
+        problem.quadratic[variables] = np.where(low < high, segments.quadratic, 0.0)
+        origin_mw, size_mw = np.where(self._is_link[self._owner], 0.0, np.clip(0.0, low, high) - now), high - low
+        if (endless := np.isinf(size_mw)).any():
+            load_mw = np.maximum(traders.schedule_mw, 0.0) @ (traders.sign < 0)
+            size_mw[endless] = max(load_mw, size_mw[~endless].max(initial=1.0))
+        problem.ties = Ties(variables, origin_mw, size_mw)
+
+    def _traders(self, dclines: Reader | None) -> Traders:
+        units, schedule_mw = self.grid.units, self.study.model.schedule_mw
+        units.check_ranges()
+        self._free = free = units.controllable & units.movable
+        traders = Traders(
+            **units.labels(),
+            node=units.node,
+            sign=units.sign,
+            schedule_mw=schedule_mw,
+            min_p_mw=np.where(free, units.min_p_mw, schedule_mw),
+            max_p_mw=np.where(free, units.max_p_mw, schedule_mw),
+            running=(units.scaling != 0) | units.slack,
+        )
+        if self._links is None:
+            return traders
+        p_mw, lowest, highest = self._links.ranges(schedule_mw, dclines)
+        links = replace(
+            traders[self._link_ends],
+            et=texts("dcline", len(p_mw)),
+            schedule_mw=p_mw,
+            min_p_mw=np.where(self._free_links, lowest, p_mw),
+            max_p_mw=np.where(self._free_links, highest, p_mw),
+        )
+        count = self.trader_of_unit[self._link_ends[0]]
+        self._free = np.concatenate([free[:count], self._free_links])
+        return Traders.join([traders[:count], links])
 
 
-def _traders(study: Study) -> tuple[Traders, Ints]:
-    """The traders, and the one that each of the grid's units belongs to."""
-    net, units, schedule_mw = study.net, study.grid.units, study.model.schedule_mw
-    units.check_ranges()
-    free = units.controllable & units.movable
-    traders = Traders(
-        **units.labels(),
-        node=units.node,
-        sign=units.sign,
-        schedule_mw=schedule_mw,
-        min_p_mw=np.where(free, units.min_p_mw, schedule_mw),
-        max_p_mw=np.where(free, units.max_p_mw, schedule_mw),
-        running=(units.scaling != 0) | units.slack,
-    )
-    owner = np.arange(len(units))
-    if not len(net.dcline) or not len(ends := np.flatnonzero(units.of_type("dcline_from", "dcline_to"))):
-        return traders, owner
-
-    links, first, link, n_ends = np.unique(
-        units.element[ends], return_index=True, return_inverse=True, return_counts=True
-    )
-    rows = net.dcline.index.get_indexer(links)
-    high = numbers(net, "dcline", "max_p_mw", np.inf)
-    low = numbers(net, "dcline", "min_p_mw")
-    low = np.where(np.isnan(low), -high, low)
-    refuse(net, "dcline", (low > high) & net.dcline.index.isin(links), "max_p_mw", "is below min_p_mw, or negative")
-    p_mw = numbers(net, "dcline", "p_mw")[rows]
-    free = (n_ends == 2) & flags(net, "dcline", "controllable", default=True)[rows]
-    dclines = replace(
-        traders[ends[first]],
-        et=texts("dcline", len(links)),
-        schedule_mw=p_mw,
-        min_p_mw=np.where(free, low[rows], p_mw),
-        max_p_mw=np.where(free, high[rows], p_mw),
-    )
-    owner[ends] = ends[0] + link
-    return Traders.join([traders[: ends[0]], dclines]), owner
-
-
-def _curves(study: Study, traders: Traders) -> Curves:
-    """The net's curves, with the defaults of ``rundcopp`` where it has none."""
-    curves = read_curves(study.net, traders, traders.running, traders.min_p_mw, traders.max_p_mw)
-    unpriced = traders.flexible & ~curves.priced & (traders.et != "dcline")
+def _curves(study: Study, traders: Traders, anywhere: Bools) -> Curves:
+    """The net's curves, with the defaults of ``rundcopp`` where it has none. Some traders may be ``anywhere``."""
+    low, high = np.where(anywhere, -np.inf, traders.min_p_mw), np.where(anywhere, np.inf, traders.max_p_mw)
+    curves = read_curves(study.net, traders, traders.running, low, high)
+    unpriced = (low < high) & ~curves.priced & (traders.et != "dcline")
     if not curves.priced.any():
         study.note("The net has no cost curves, so each MWh fed in costs 1, as in rundcopp.", warning=True)
         slope = (traders.sign * unpriced)[curves.segments.owner]

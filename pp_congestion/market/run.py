@@ -8,12 +8,12 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, sum_by
 from pp_congestion.errors import InputError, check_choice, check_flag
+from pp_congestion.grid.curves import COST_INPUTS
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.select import Slack, per_island, slack_weights
 from pp_congestion.grid.setpoints import SetPoints, write_set_points
 from pp_congestion.market import results
 from pp_congestion.market.clearing import Clearing, clear_nodal, clear_unconstrained, island_sum, slack_reference
-from pp_congestion.market.curves import COST_INPUTS
 from pp_congestion.market.formulation import Market
 from pp_congestion.market.results import LOAD_TYPES, MarketSummary, Outcome
 from pp_congestion.market.zonal import ZoneOption, Zoning, clear_zonal, read_zones

@@ -10,14 +10,15 @@ from scipy import sparse
 from pp_congestion.arrays import Floats, Ints, matrix
 from pp_congestion.errors import InputError
 from pp_congestion.optimize.limits import Limits, Pool, Sides
-from pp_congestion.optimize.lp import HUGE, LinearSolver, Optimum
+from pp_congestion.optimize.lp import HUGE, ZERO_PRICE, LinearSolver, Optimum
 from pp_congestion.optimize.problem import Problem
-from pp_congestion.optimize.qp import branch_and_bound, solve_quadratic
+from pp_congestion.optimize.qp import solve_quadratic
+from pp_congestion.optimize.ties import share_ties
+from pp_congestion.optimize.whole import WholeSearch
 from pp_congestion.progress import progress_bar
 
 ROWS_PER_ROUND = 20
 """Rows added in the first round. One fix often cures many violations, so the number grows only gradually."""
-ZERO_PRICE = 1e-7
 FEW_ROWS = 100
 RESTING_MW = 5.0
 
@@ -53,6 +54,8 @@ class Solution:
     """These overloads for each pool of limits, shape (2, size): intact, and after the worst outage."""
     binding: list[Binding]
     """One entry for each of the engine's limits."""
+    gap: float = 0.0
+    """The share of the objective that better whole numbers might save; 0 if none can."""
 
 
 class Infeasible(Exception):
@@ -119,22 +122,24 @@ class Engine:
         for limits, rows in zip(self.limits, self._rows, strict=True):
             if len(rows):
                 problem.row_upper[rows] = -limits.excess_mw()
-        optimum = self._optimise()
+        optimum, gap = self._optimise()
         if optimum is None:
             least = self._least_overload()
             raise (
                 Infeasible(None) if least is None else Infeasible(least.x[: self._own_variables], self._binding(least))
             )
-        x, overloads = np.split(optimum.x, [self._own_variables])
-        if np.abs(x).max(initial=0) > 0.99 * HUGE:
+        if np.abs(optimum.x[: self._own_variables]).max(initial=0) > 0.99 * HUGE:
             raise Unbounded("the cost has no lower bound: units without min_p_mw or max_p_mw trade without end")
-        duals, overload_mw = optimum.duals[: self._own_rows], float(self._weights @ overloads)
-        return Solution(x, duals, problem.objective(x), overload_mw, self._allowed(optimum), self._binding(optimum))
+        optimum = self._share_ties(optimum)
+        x, overloads = np.split(optimum.x, [self._own_variables])
+        duals, overload_mw = optimum.prices[: self._own_rows], float(self._weights @ overloads)
+        allowed, binding = self._allowed(optimum.x), self._binding(optimum)
+        return Solution(x, duals, problem.objective(x), overload_mw, allowed, binding, gap)
 
     def _binding(self, optimum: Optimum) -> list[Binding]:
-        binding = []
+        binding, prices = [], optimum.prices
         for limits, rows in zip(self.limits, self._rows, strict=True):
-            price = -optimum.duals[rows]
+            price = -prices[rows]
             binding.append(Binding(**vars(limits.watched), shadow_price=price)[price > ZERO_PRICE * limits.weight])
         return binding
 
@@ -156,45 +161,60 @@ class Engine:
         rows = problem.add_rows(variables, coefficients, -np.inf, -limits.excess_mw()[-count:])
         self._rows[position] = np.concatenate([self._rows[position], rows])
 
-    def _optimise(self) -> Optimum | None:
-        """Integer variables are first relaxed, then enforced, then fixed so that there are duals."""
-        problem = self.problem
-        optimum = self._loop()
-        whole = np.flatnonzero(problem.integer & (problem.lower < problem.upper))
-        if optimum is None or not len(whole):
-            return optimum
-        if np.abs(optimum.x[whole] - optimum.x[whole].round()).max() > 1e-9:
-            optimum = self._loop(whole=True)
-        if optimum is None:
-            return None
-        with self._changed(whole, lower=optimum.x[whole].round(), upper=optimum.x[whole].round()):
+    def holds(self, x: Floats) -> bool:
+        """Whether the point keeps the limits that are no rows yet."""
+        allowed = self._allowed(x)
+        return not any(len(limits.violated(x, allowed[limits.pool])) for limits in self.limits)
+
+    def watch_violated(self, x: Floats) -> bool:
+        """Add rows for the worst of the limits that the point breaks, and say whether there were any."""
+        rows_before, allowed = self.problem.n_rows, self._allowed(x)
+        for position, limits in enumerate(self.limits):
+            if len(sides := limits.violated(x, allowed[limits.pool])):
+                self.watch(position, sides[: ROWS_PER_ROUND * limits.n_points + len(limits.watched) // 2])
+        return self.problem.n_rows > rows_before
+
+    def solve_fixed(self, variables: Ints, values: Floats) -> Optimum | None:
+        """The optimum under all limits when some variables are fixed."""
+        with self._changed(variables, lower=values, upper=values):
             return self._loop()
 
-    def _loop(self, *, whole: bool = False) -> Optimum | None:
+    def _optimise(self) -> tuple[Optimum | None, float]:
+        """The best answer and its gap. Its duals are those with the whole numbers fixed."""
+        problem, relaxed = self.problem, self._loop()
+        whole = np.flatnonzero(problem.integer & (problem.lower < problem.upper))
+        if relaxed is None or not len(whole):
+            return relaxed, 0.0
+        search = WholeSearch(self, whole, relaxed)
+        return search.run(), search.gap
+
+    def _loop(self) -> Optimum | None:
         resting = _Resting(self.problem, self._own_rows)
         with progress_bar("Adding limits", None, "rounds", self.progress) as bar:
-            while (optimum := self._solve_once(whole, resting.rows)) is not None:
-                rows_before, woken = self.problem.n_rows, resting.update(optimum)
-                allowed = self._allowed(optimum)
-                for position, limits in enumerate(self.limits):
-                    sides = limits.violated(optimum.x, allowed[limits.pool])
-                    if len(sides):
-                        self.watch(position, sides[: ROWS_PER_ROUND * limits.n_points + len(limits.watched) // 2])
-                if self.problem.n_rows == rows_before and not woken:
+            while (optimum := self._solve_once(resting.rows)) is not None:
+                woken = resting.update(optimum)
+                if not (self.watch_violated(optimum.x) or woken):
                     break
                 bar.update()
         return optimum
 
-    def _allowed(self, optimum: Optimum) -> dict[Pool, Floats]:
-        padded = np.append(np.maximum(optimum.x, 0), 0.0)
+    def _share_ties(self, optimum: Optimum) -> Optimum:
+        while self.problem.ties is not None and (x := share_ties(self.problem, optimum)) is not optimum.x:
+            if not self.watch_violated(x):
+                return optimum._replace(x=x)
+            optimum = optimum.padded(self.problem)
+        return optimum
+
+    def _allowed(self, x: Floats) -> dict[Pool, Floats]:
+        padded = np.append(np.maximum(x, 0), 0.0)
         return {pool: padded[variables] for pool, variables in self._overloads.items()}
 
-    def _solve_once(self, whole: bool, resting: Ints) -> Optimum | None:
+    def _solve_once(self, resting: Ints) -> Optimum | None:
         if not self.problem.quadratic.any():
-            return self._linear.solve(self.problem, whole=whole)
+            return self._linear.solve(self.problem)
         problem = self.problem.copy()
         problem.row_upper[resting] = np.inf
-        return (branch_and_bound if whole else solve_quadratic)(problem)
+        return solve_quadratic(problem)
 
     def _least_overload(self) -> Optimum | None:
         """Solve again for the least sum of overloads, whatever it costs."""
@@ -205,11 +225,11 @@ class Engine:
         problem.upper[own:], problem.cost[own:] = np.inf, self._weights
         try:
             with self._changed(np.arange(own), cost=np.zeros(own), quadratic=np.zeros(own)):
-                optimum = self._optimise()
+                optimum = self._optimise()[0]
         finally:
             self.overload_price = None
             problem.upper[own:] = problem.cost[own:] = 0.0
-        return optimum
+        return optimum and optimum._replace(nudge=None)
 
     @contextmanager
     def _changed(self, variables: Ints, **arrays: Floats) -> Iterator[None]:

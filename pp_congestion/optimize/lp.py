@@ -1,4 +1,4 @@
-"""Linear and mixed-integer problems on HiGHS, solved warm after every change."""
+"""Linear problems on HiGHS, solved warm after every change."""
 
 import os
 from typing import NamedTuple
@@ -8,17 +8,13 @@ import numpy as np
 
 from pp_congestion.arrays import Floats
 from pp_congestion.errors import ConvergenceError
-from pp_congestion.optimize.problem import Problem
+from pp_congestion.optimize.problem import TIE_BREAK, Problem
 
 HUGE = 1e7
 """Stands in for infinite bounds while a problem that lacks most of its limits is unbounded."""
 _Status = highspy.HighsModelStatus
-_OPTIONS = {
-    "output_flag": False,
-    "small_matrix_value": 1e-12,
-    "mip_rel_gap": 1e-7,
-    "mip_feasibility_tolerance": 1e-8,
-}
+_OPTIONS = {"output_flag": False, "small_matrix_value": 1e-12}
+ZERO_PRICE = 1e-7
 _DUAL, _PRIMAL = 1, 4
 _FALLBACKS = (("choose", _DUAL), ("choose", _PRIMAL), ("ipm", _DUAL))
 """What is tried in turn after numerical trouble. The dual simplex method gives up on very large prices."""
@@ -34,43 +30,69 @@ class Optimum(NamedTuple):
 
     x: Floats
     duals: Floats
+    nudge: Floats | None = None
+    """The part of the duals that comes from the tie breaks."""
+
+    @property
+    def prices(self) -> Floats:
+        """The duals without the tie breaks, unless these are all that a row has."""
+        if self.nudge is None:
+            return self.duals
+        return np.where(np.abs(self.duals - self.nudge) > ZERO_PRICE, self.duals - self.nudge, self.duals)
+
+    def padded(self, problem: Problem) -> "Optimum":
+        """With zeros for the variables and rows that the problem has gained since."""
+        more = np.zeros(problem.n_rows - len(self.duals))
+        nudge = None if self.nudge is None else np.r_[self.nudge, more]
+        return Optimum(np.r_[self.x, np.zeros(problem.n_variables - len(self.x))], np.r_[self.duals, more], nudge)
 
 
 class LinearSolver:
     """Keeps a HiGHS model in step with a problem that grows and changes."""
 
     def __init__(self) -> None:
-        self._highs = highspy.Highs()
+        self.highs = highspy.Highs()
         for name, value in _OPTIONS.items():
-            self._highs.setOptionValue(name, value)
+            self.highs.setOptionValue(name, value)
         self._known = Problem()
         self._boxed = False
 
-    def solve(self, problem: Problem, *, whole: bool = False) -> Optimum | None:
-        """The optimum of the linear part, or None if infeasible. ``whole`` enforces the integer variables."""
+    def solve(self, problem: Problem) -> Optimum | None:
+        """The optimum of the linear part, without whole numbers, or None if infeasible."""
         if not problem.n_variables:
             feasible = (problem.row_lower <= 1e-9).all() and (problem.row_upper >= -1e-9).all()
             return Optimum(np.zeros(0), np.zeros(problem.n_rows)) if feasible else None
-        highs = self._highs
-        self._update(problem, whole)
-        highs.setOptionValue("presolve", "on" if whole else "off")
+        highs = self.highs
+        self.load(problem)
+        highs.setOptionValue("presolve", "off")
         highs.run()
         status = highs.getModelStatus()
         if status in (_Status.kUnbounded, _Status.kUnboundedOrInfeasible) and not self._boxed:
             self._boxed = True
-            return self.solve(problem, whole=whole)
+            return self.solve(problem)
         for method, strategy in _FALLBACKS:
             if status not in (_Status.kOptimal, _Status.kInfeasible):
-                status = self._start_afresh("choose" if whole else method, strategy)
+                status = self._start_afresh(method, strategy)
         if status == _Status.kOptimal:
             solution = highs.getSolution()
-            return Optimum(np.array(solution.col_value), np.array(solution.row_dual))
+            return Optimum(np.array(solution.col_value), np.array(solution.row_dual), self._nudge(problem))
         if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
             return None
         raise ConvergenceError(f"the solver HiGHS stopped with the status '{highs.modelStatusToString(status)}'")
 
+    def _nudge(self, problem: Problem) -> Floats | None:
+        """The duals that the basis would have if the tie breaks were all the cost."""
+        if not (len(problem.nudged) and self.highs.getNumNz()):
+            return None
+        status, basic = self.highs.getBasicVariables()
+        cost = np.zeros(problem.n_variables + 1)
+        cost[problem.nudged] = 1.0
+        if status == highspy.HighsStatus.kOk:
+            status, duals = self.highs.getBasisTransposeSolve(cost[np.maximum(basic, -1)])
+        return TIE_BREAK * duals if status == highspy.HighsStatus.kOk else None
+
     def _start_afresh(self, method: str, strategy: int) -> highspy.HighsModelStatus:
-        highs = self._highs
+        highs = self.highs
         highs.clearSolver()
         for name, value in (("presolve", "on"), ("solver", method), ("simplex_strategy", strategy)):
             highs.setOptionValue(name, value)
@@ -79,10 +101,9 @@ class LinearSolver:
         highs.setOptionValue("simplex_strategy", _DUAL)
         return highs.getModelStatus()
 
-    def _update(self, problem: Problem, whole: bool) -> None:
+    def load(self, problem: Problem) -> None:
         """Pass on what differs from the last solve, so that HiGHS keeps its basis."""
-        highs, old, new = self._highs, self._known, problem.copy()
-        new.integer &= whole
+        highs, old, new = self.highs, self._known, problem.copy()
         if self._boxed:
             new.lower, new.upper = np.maximum(new.lower, -HUGE), np.minimum(new.upper, HUGE)
         n, m = old.n_variables, old.n_rows
@@ -99,8 +120,6 @@ class LinearSolver:
         if new.n_variables > n:
             none = np.zeros(0, np.int32)
             highs.addCols(new.n_variables - n, new.cost[n:], new.lower[n:], new.upper[n:], 0, none, none, np.zeros(0))
-        if len(at := changed((np.append(old.integer, np.zeros(new.n_variables - n, bool)), new.integer))):
-            highs.changeColsIntegrality(len(at), at, new.integer[at].astype(np.uint8))
         if new.n_rows > m:
             rows = new.matrix(len(old.blocks))
             starts, columns = rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)

@@ -1,7 +1,9 @@
 """A linear or separable quadratic problem, built from sparse blocks."""
 
 import copy
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +12,16 @@ from pp_congestion.arrays import Bools, Floats, Ints
 
 NEGLIGIBLE = 1e-11
 """Coefficients below this are rounding noise of the factorisation, and are dropped."""
+TIE_BREAK = 1e-6
+"""Added to the cost of a move, so that of equally cheap answers the one that moves least wins."""
+
+
+class Ties(NamedTuple):
+    """How ``variables`` share what is equally cheap: each goes from its ``origin`` in proportion to its ``size``."""
+
+    variables: Ints
+    origin: Floats
+    size: Floats
 
 
 class Problem:
@@ -27,6 +39,14 @@ class Problem:
         self.row_lower: Floats = np.zeros(0)
         self.row_upper: Floats = np.zeros(0)
         self.blocks: list[sparse.csr_array] = []
+        self.nudged: Ints = np.arange(0)
+        """The variables whose cost includes a ``TIE_BREAK``, which is kept out of the shadow prices."""
+        self.ties: Ties | None = None
+        self.deadline = math.inf
+        """The ``time.monotonic`` at which the search for whole numbers ends."""
+        self.guess: Callable[[Floats], list[Floats]] = _rounded
+        """Turns an optimum that ignores ``integer`` into points whose whole numbers are worth a try."""
+        self._stacked: tuple[int, sparse.csr_array] | None = None
 
     @property
     def n_variables(self) -> int:
@@ -65,22 +85,30 @@ class Problem:
 
     def matrix(self, first_block: int = 0) -> sparse.csr_array:
         """The rows of all blocks from ``first_block`` on, over all variables."""
-        width = self.n_variables
+        width, known = self.n_variables, self._stacked
+        if not first_block and known and known[0] == len(self.blocks) and known[1].shape[1] == width:
+            return known[1]
         blocks = [
             sparse.csr_array((b.data, b.indices, b.indptr), shape=(b.shape[0], width))
             for b in self.blocks[first_block:]
         ]
-        return sparse.vstack(blocks, format="csr") if blocks else sparse.csr_array((0, width))
+        rows = sparse.vstack(blocks, format="csr") if blocks else sparse.csr_array((0, width))
+        self._stacked = self._stacked if first_block else (len(blocks), rows)
+        return rows
 
     def objective(self, x: Floats) -> float:
         """The cost of the first ``len(x)`` variables."""
         return float(((self.cost[: len(x)] + self.quadratic[: len(x)] * x) * x).sum())
 
-    def stacked(self, lower: Floats, upper: Floats, cost: Floats) -> "Problem":
+    def stacked(self, lower: Floats, upper: Floats, cost: Floats, quadratic: Floats) -> "Problem":
         """Independent copies side by side, one for each row of the arguments, which replace its own."""
         count, stack = len(cost), Problem()
         variables = stack.add_variables(
-            lower.ravel(), upper.ravel(), cost.ravel(), integer=np.tile(self.integer, count)
+            lower.ravel(),
+            upper.ravel(),
+            cost.ravel(),
+            quadratic=quadratic.ravel(),
+            integer=np.tile(self.integer, count),
         )
         rows = sparse.kron(sparse.eye_array(count), self.matrix(), format="csr")
         stack.add_rows(variables, rows, np.tile(self.row_lower, count), np.tile(self.row_upper, count))
@@ -91,3 +119,7 @@ class Problem:
         other = Problem()
         vars(other).update({name: copy.copy(value) for name, value in vars(self).items()})
         return other
+
+
+def _rounded(x: Floats) -> list[Floats]:
+    return [x.round()]

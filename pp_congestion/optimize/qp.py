@@ -8,7 +8,6 @@ from pp_congestion.optimize.interior import ABSOLUTE, RELATIVE, solve_dense
 from pp_congestion.optimize.lp import HUGE, LinearSolver, Optimum
 from pp_congestion.optimize.problem import Problem
 
-MAX_NODES = 2000
 _DENSE_VARIABLES = 1500
 """Up to this size, a problem with many dense limit rows is faster in PIQP's dense solver."""
 _MANY_ENTRIES = 5000
@@ -52,26 +51,6 @@ def solve_quadratic(problem: Problem) -> Optimum | None:
         raise ConvergenceError("the solver PIQP found no optimum, although the problem is feasible")
     x[free], duals[kept] = np.clip(optimum.x, core.lower, core.upper), optimum.duals
     return Optimum(x, duals)
-
-
-def branch_and_bound(problem: Problem) -> Optimum | None:
-    """The optimum with whole values of the integer variables. It is meant for a few, such as dclines' directions."""
-    best, least, waiting = None, np.inf, [problem]
-    for _ in range(MAX_NODES):
-        if not waiting:
-            return best
-        node = waiting.pop()
-        optimum = solve_quadratic(node)
-        if optimum is None or (cost := node.objective(optimum.x)) + 1e-9 * (1 + abs(cost)) >= least:
-            continue
-        apart = np.abs(optimum.x - optimum.x.round()) * node.integer
-        if apart.max() <= 1e-8:
-            best, least = optimum, cost
-            continue
-        at, down, up = apart.argmax(), node.copy(), node.copy()
-        down.upper[at], up.lower[at] = np.floor(optimum.x[at]), np.ceil(optimum.x[at])
-        waiting += [up, down] if optimum.x[at] % 1 < 0.5 else [down, up]
-    raise ConvergenceError(f"quadratic costs with whole-number decisions were not solved in {MAX_NODES:,} steps")
 
 
 def _solve_piqp(problem: Problem) -> Optimum | None:

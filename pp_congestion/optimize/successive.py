@@ -14,6 +14,7 @@ A point has *converged* when all of these hold:
    back, it may also promise what the bands are worth.
 """
 
+import time
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -99,13 +100,15 @@ class Ending:
     broken: Bools
     """Whether any limit stays broken, hard or soft."""
     binding: list[dict[str, Binding]]
+    gap: Floats
+    """That of the last linear problem, if the time limit has ended its search for whole numbers."""
 
     @classmethod
     def open(cls, x: Floats) -> "Ending":
         """No point has ended."""
         count = len(x)
         figures = np.zeros(count, int), np.zeros(count), np.full(count, np.inf), np.ones(count, bool)
-        return cls(np.full(count, OPEN), x.copy(), x.copy(), *figures, [{} for _ in range(count)])
+        return cls(np.full(count, OPEN), x.copy(), x.copy(), *figures, [{} for _ in range(count)], np.zeros(count))
 
     def take_better(self, other: "Ending") -> None:
         """Replace the points at which another run has ended better."""
@@ -141,10 +144,11 @@ class _Step(NamedTuple):
     parts: _Parts
     shadow_price: dict[str, Floats]
     binding: dict[str, Binding]
+    gap: float
 
 
 class Successive:
-    """Minimises copies of ``problem`` whose bounds and costs are the rows of ``lower``, ``upper`` and ``cost``.
+    """Minimises copies of ``problem``, one for each row of ``lower``, ``upper``, ``cost`` and ``quadratic``.
 
     Args:
         prices: of a violation of each kind. Those of the ``hard`` kinds are so high that they hold wherever they can.
@@ -154,13 +158,13 @@ class Successive:
         self,
         plant: Plant,
         problem: Problem,
-        bounds_and_cost: tuple[Floats, Floats, Floats],
+        bounds_and_cost: tuple[Floats, Floats, Floats, Floats],
         region: TrustRegion,
         prices: Mapping[str, float],
         hard: Collection[str],
     ) -> None:
         self.plant, self.problem, self.region, self.hard = plant, problem, region, hard
-        self.lower, self.upper, self.cost = bounds_and_cost
+        self.lower, self.upper, self.cost, self.quadratic = bounds_and_cost
         self._dearest = max(float(np.abs(self.cost).max(initial=0)), 1e-6)
         self.prices = {**prices, "balance": 10 * max(*prices.values(), self._dearest)}
         count = len(self.cost)
@@ -233,15 +237,21 @@ class Successive:
         self.x[live[taken_back]] = self._anchor[live[taken_back]]
         return self.plant.try_out(live, self.x[live], complete=False)
 
+    def _cost(self, live: Ints, x: Floats) -> Floats:
+        return _total((self.cost[live] + self.quadratic[live] * x) * x)
+
     def _parts(self, live: Ints, trial: Trial) -> _Parts:
         violation = {kind: np.maximum(watch.excess, 0.0) for kind, watch in trial.watched.items()}
-        return _Parts(_total(self.cost[live] * self.x[live]), violation | {"balance": np.abs(trial.error)})
+        return _Parts(self._cost(live, self.x[live]), violation | {"balance": np.abs(trial.error)})
 
     def _solve(self, live: Ints, trial: Trial) -> _Step:
         x, (count, n_slacks) = self.x[live], trial.error.shape
         problem = self.problem.stacked(
-            *self.region.bounds(live, x, self.lower[live], self.upper[live]), self.cost[live]
+            *self.region.bounds(live, x, self.lower[live], self.upper[live]), self.cost[live], self.quadratic[live]
         )
+        if count == 1:  # each iteration may take half of the time that is left, and can always stay where it is
+            problem.deadline = (time.monotonic() + self.problem.deadline) / 2
+            problem.guess = lambda relaxed: [*self.problem.guess(relaxed[: x.size]), x[0]]
         variables = np.arange(x.size).reshape(x.shape)[:, self.plant.variables]
         limits, expected, absorbed = trial.linearise(problem, variables)
 
@@ -269,7 +279,7 @@ class Successive:
             for table, values in ((left, solution.overloads[own.pool]), (price, by_state)):
                 table[kind] = values.reshape(2, count, -1).swapaxes(0, 1)[:, : trial.watched[kind].excess.shape[1]]
             binding[kind] = found
-        return _Step(new_x, _Parts(_total(self.cost[live] * new_x), left), price, binding)
+        return _Step(new_x, _Parts(self._cost(live, new_x), left), price, binding, solution.gap)
 
     def _reweigh(self, live: Ints, step: _Step) -> None:
         """The merit function is exact once each weight is above its limit's shadow price."""
@@ -322,7 +332,7 @@ class Successive:
     def _scale(self, live: Ints, trial: Trial) -> Floats:
         """The size of the objective: the cost, and the price of the limits that are broken."""
         broken = (self.prices[kind] * np.maximum(excess - band, 0.0) for kind, (excess, band) in trial.watched.items())
-        return np.abs(_total(self.cost[live] * self.x[live])) + sum(map(_total, broken)) + 1e-2
+        return np.abs(self._cost(live, self.x[live])) + sum(map(_total, broken)) + 1e-2
 
     def _broken(self, trial: Trial, kinds: Collection[str] | None = None) -> Bools:
         """Whether the true flows break a limit of some kinds, by default the hard ones."""
@@ -337,7 +347,7 @@ class Successive:
     def _keep(self, live: Ints, trial: Trial, step: _Step, status: Ints, promise: Floats, iteration: int) -> None:
         """Record the points that have ended, and of the others each best one that would do for an answer."""
         scale = self._scale(live, trial)
-        objective = scale + 2 * np.minimum(_total(self.cost[live] * self.x[live]), 0.0)
+        objective = scale + 2 * np.minimum(self._cost(live, self.x[live]), 0.0)
         objective += _total(self._slack_price(live) * np.abs(trial.error))
         balanced = (np.abs(trial.error) <= trial.error_band) | self._can_give(live, trial.error)
         usable = ~self._broken(trial) & balanced.all(axis=1) & (iteration > 0)
@@ -354,7 +364,7 @@ class Successive:
     def _end(self, points: Ints, status: Ints, x: Floats, step: _Step, rows: Ints, iteration: int) -> None:
         ending = self.ending
         ending.status[points], ending.x[points], ending.iterations[points] = status, x, iteration
-        ending.planned[points] = step.x[rows]
+        ending.planned[points], ending.gap[points] = step.x[rows], step.gap
         for kind, found in step.binding.items():
             row, item = np.divmod(found.branch, step.shadow_price[kind].shape[2])
             for point, own in zip(points.tolist(), row == rows[:, None], strict=True):

@@ -11,8 +11,8 @@ from pp_congestion.grid.powerflow import voltage_band
 from pp_congestion.optimize.actions import Actions
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.redispatch.bids import REACTIVE_TYPES, VOLTAGE_TYPES
-from pp_congestion.redispatch.offers import Steps
 from pp_congestion.redispatch.remedies import Remedy, refuse_devices
+from pp_congestion.redispatch.steps import Steps
 from pp_congestion.study.context import Study
 
 TIE_BREAK_PU = 1e-3

@@ -1,11 +1,13 @@
-"""Redispatch as a linear problem (Zhao 2019, eq. 4.11-4.15, for any number of branches).
+"""Redispatch as an optimisation problem (Zhao 2019, eq. 4.11-4.15, for any number of branches).
 
-minimise    sum of price x accepted volume over all steps
+minimise    sum of (price + move_price) x accepted + quadratic x accepted**2 over all steps
 subject to  0 <= accepted <= the step's volume within its unit's range
             each island balances                       (added by the caller, for DC or AC)
             every branch keeps its limit               (added lazily by the engine)
 """
 
+import math
+import time
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,18 +17,25 @@ import pandas as pd
 from pp_congestion.arrays import Floats
 from pp_congestion.grid.model import Elements, Units
 from pp_congestion.grid.setpoints import SetPoints, unit_set_points
-from pp_congestion.optimize.actions import Actions
+from pp_congestion.optimize.actions import Actions, add_balance
 from pp_congestion.optimize.engine import Binding
-from pp_congestion.optimize.problem import Problem
+from pp_congestion.optimize.problem import TIE_BREAK, Problem, Ties
 from pp_congestion.redispatch.ac_remedies import add_reactive, add_voltages
-from pp_congestion.redispatch.offers import TIE_BREAK, Steps
-from pp_congestion.redispatch.remedies import Remedy, add_dclines, add_taps
+from pp_congestion.redispatch.dclines import LinkOffers, Reader
+from pp_congestion.redispatch.move_price import least_move_price
+from pp_congestion.redispatch.options import Options
+from pp_congestion.redispatch.orders import Orders, add_orders
+from pp_congestion.redispatch.remedies import Remedy, add_taps
+from pp_congestion.redispatch.steps import Steps
 from pp_congestion.study.context import Study
 from pp_congestion.study.leeway import Leeway
 
 
 class Formulation:
-    """The variables of a redispatch from ``schedule_mw``. ``bids`` is the ``bid_table``, read for remedies."""
+    """The variables of a redispatch from ``schedule_mw``. ``bids`` is the ``bid_table``, read for remedies.
+
+    With ``remedies=False`` only the units' active power moves.
+    """
 
     def __init__(
         self,
@@ -34,22 +43,25 @@ class Formulation:
         steps: Steps,
         bids: pd.DataFrame,
         schedule_mw: Floats,
+        options: Options | None = None,
         *,
         cover_losses: bool = False,
+        remedies: bool = True,
     ) -> None:
         self.grid, self.steps, self.schedule_mw = study.grid, steps, schedule_mw
-        units = self.grid.units
+        self._model, self._options, units = study.model, options or Options(), self.grid.units
+        bids, at_cost = bids if remedies else bids.iloc[:0], self._options.price_rule == "cost"
         self.problem, actions = Problem(), Actions(self.grid)
 
         self.volume = steps.volumes(schedule_mw, units.min_p_mw, units.max_p_mw)
-        self.accepted = self.problem.add_variables(0.0, self.volume, steps.cost)
+        self.accepted = self.problem.add_variables(0.0, self.volume, steps.cost, quadratic=steps.quadratic)
         actions.move(self.accepted, steps.owner, steps.direction)
 
         self.taps = add_taps(study, bids, self.problem, actions)
-        self.dclines = add_dclines(study, bids, self.problem, actions)
+        self.link_offers = LinkOffers(study, bids, at_cost=at_cost and remedies) if len(study.net.dcline) else None
+        self.dclines = self.link_offers.add(schedule_mw, self.problem, actions) if self.link_offers else Remedy.none()
         self.reactive = add_reactive(study, bids, self.problem, actions)
         self.voltages = add_voltages(study, bids, self.problem, actions)
-        self.remedies: tuple[Remedy, ...] = (self.taps, self.dclines, self.reactive, self.voltages)
         self.actual_mw = schedule_mw
         """The schedule with what voltage-dependent loads really draw."""
 
@@ -62,7 +74,21 @@ class Formulation:
         actions.move(self.unpaid, self._unpaid[1], 1 - 2 * self._unpaid[0])
         self.effect = actions.finish(self.problem, cover_losses=cover_losses)
 
-    def reschedule(self, units: Units, steps: Steps, schedule_mw: Floats) -> None:
+        self.moves = np.concatenate([self.accepted, self.dclines.variables])
+        """The variables that are MW moved."""
+        self.problem.nudged = np.concatenate([self.moves, self.taps.variables])
+        self.orders: Orders | None = None
+        if self._options.has_orders:
+            rules = self._options.min_move_mw, self._options.max_units
+            self.orders = add_orders(self.problem, steps, self.accepted, self._reach_mw(), *rules)
+        self._set_terms()
+
+    @property
+    def remedies(self) -> tuple[Remedy, ...]:
+        """All that is no unit's active power, in the order of ``movers``."""
+        return self.taps, self.dclines, self.reactive, self.voltages
+
+    def reschedule(self, units: Units, steps: Steps, schedule_mw: Floats, dclines: Reader | None = None) -> None:
         """Start from another operating point of the same grid, with the same ``Offers``' steps at that point.
 
         Only bounds and costs of ``problem`` change, so an engine that holds it restarts warm.
@@ -71,7 +97,51 @@ class Formulation:
         self.schedule_mw = self.actual_mw = schedule_mw
         switched_on = (units.scaling != 0) | units.slack
         self.volume = steps.volumes(schedule_mw, units.min_p_mw, units.max_p_mw) * switched_on[steps.owner]
-        self.problem.upper[self.accepted], self.problem.cost[self.accepted] = self.volume, steps.cost
+        if dclines and self.link_offers and len(self.dclines.devices):
+            self.dclines = self.link_offers.at(self.dclines, schedule_mw, dclines)
+        self._set_terms()
+
+    def steer(self, absorbed: Floats | None = None) -> None:
+        """Under ``price_rule="cost"``, find the default ``move_price`` for the present schedule.
+
+        ``absorbed`` is what each slack node takes up per variable of ``effect``; by default in the DC model.
+        """
+        if self._options.price_rule != "cost" or self._options.move_price is not None:
+            return
+        self._price_moves(0.0)
+        problem = self.problem.copy()
+        problem.upper[np.concatenate([self.reactive.variables, self.voltages.variables, self.unpaid])] = 0.0
+        if self.orders:
+            problem.row_lower[self.orders.rows], problem.row_upper[self.orders.rows] = -np.inf, np.inf
+        if absorbed is None:
+            add_balance(problem, self._model, self.effect)
+        else:
+            problem.add_rows(self.effect.variables, absorbed, 0.0, 0.0)
+        self._price_moves(least_move_price(problem, self.moves))
+
+    def write_to(self, problem: Problem) -> None:
+        """Pass the present terms on to a copy of ``problem`` that has grown since."""
+        for name in ("upper", "cost", "quadratic"):
+            getattr(problem, name)[self.moves] = getattr(self.problem, name)[self.moves]
+        problem.ties, problem.deadline = self.problem.ties, self.problem.deadline
+
+    def _set_terms(self) -> None:
+        problem, options, links = self.problem, self._options, self.dclines
+        problem.upper[self.moves] = volume_mw = np.concatenate([self.volume, links.volume])
+        problem.quadratic[self.moves] = np.concatenate([self.steps.quadratic, links.steps.quadratic])
+        problem.deadline = time.monotonic() + (math.inf if options.time_limit_s is None else options.time_limit_s)
+        if options.price_rule == "cost" and not self.orders:
+            size_mw = np.where(np.isinf(volume_mw), self._reach_mw(), volume_mw)
+            problem.ties = Ties(self.moves, np.zeros(len(size_mw)), size_mw)
+        self._price_moves(options.move_price or 0.0)
+
+    def _price_moves(self, move_price: float) -> None:
+        self.move_price = move_price
+        self.problem.cost[self.moves] = np.concatenate([self.steps.cost, self.dclines.steps.cost]) + move_price
+
+    def _reach_mw(self) -> float:
+        """More than any unit has reason to move."""
+        return 2 * float(np.abs(self.schedule_mw).sum()) + (self._options.min_move_mw or 0.0) + 1.0
 
     def allow_unpaid(self, loss_mw: float) -> None:
         """Let the slacks of ``unpaid`` move by as much as the losses at the schedule, within their range."""

@@ -1,114 +1,27 @@
 """Who may move, how far and at what price."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Bools, Columns, Floats, Ints, sum_by
+from pp_congestion.arrays import Floats, Ints
 from pp_congestion.errors import InputError, shorten
 from pp_congestion.grid.columns import as_numbers, cells, dead_rows, numbers, refuse
 from pp_congestion.grid.costs import cost_rows, marginal_costs, poly_column
-from pp_congestion.grid.model import Elements, Units
+from pp_congestion.grid.curves import Segments, read_curves
+from pp_congestion.grid.model import Units
 from pp_congestion.redispatch.bids import REMEDY_TYPES, TABLE
+from pp_congestion.redispatch.steps import Steps
 from pp_congestion.study.context import Study
 from pp_congestion.study.findings import named
 from pp_congestion.study.summary import counted
 
-TIE_BREAK = 1e-6
-"""Added to prices of 0 and below when bids are selected, so that nothing moves for nothing."""
 PRICE_INPUTS = (TABLE, "poly_cost", "pwl_cost")
 PRICE_COLUMNS = {1: "redispatch_up_eur_per_mw", -1: "redispatch_down_eur_per_mw"}
 """The columns of ``net.poly_cost`` that stand for bids, by direction."""
-
-
-@dataclass(frozen=True)
-class Steps(Columns):
-    """Offers to move. After ``ordered``, each owner's steps in one direction adjoin, the cheapest first."""
-
-    owner: Ints
-    direction: Ints
-    """+1 raises the owner's own value, -1 lowers it."""
-    size: Floats
-    """inf offers all that is left."""
-    price: Floats
-    selection_price: Floats
-    shed: Bools
-
-    @classmethod
-    def unlimited(cls, owner: Ints, direction: int, price: Floats, *, shed: bool = False) -> "Steps":
-        """One step of all that is left for each owner whose price is not NaN."""
-        owner, price = owner[~np.isnan(price)], price[~np.isnan(price)]
-        count = len(owner)
-        return cls(owner, np.full(count, direction), np.full(count, np.inf), price, price, np.full(count, shed))
-
-    @classmethod
-    def from_bids(cls, bids: pd.DataFrame, owner: Ints) -> "Steps":
-        """The rows of a ``bid_table``."""
-        size = np.where(np.isnan(bids.p_mw.values), np.inf, bids.p_mw.values)
-        direction = np.where(bids.direction.values == "up", 1, -1)
-        return cls(owner, direction, size, bids.price.values, bids.selection_price.values, np.zeros(len(bids), bool))
-
-    def ordered(self) -> "Steps":
-        """The steps in merit order."""
-        return self[np.lexsort((self.price, self.selection_price, self.direction, self.owner))]
-
-    @cached_property
-    def cost(self) -> Floats:
-        """The coefficient of each step in the objective. Of equal selection prices, the one paid less wins."""
-        cost = self.selection_price + TIE_BREAK * (self.selection_price <= 0)
-        apart = self.price != self.selection_price
-        if apart.any():
-            apart = np.isin(self.selection_price, self.selection_price[apart])
-            cost[apart] += TIE_BREAK * (self.price[apart] - self.price[apart].min())
-        return cost
-
-    @cached_property
-    def _later_steps(self) -> list[Ints]:
-        """The positions of all second steps, of all third steps, and so on."""
-        position = np.arange(len(self))
-        starts = np.diff(2 * self.owner + (self.direction > 0), prepend=-1) != 0
-        rank = position - np.maximum.accumulate(position * starts)
-        return [np.flatnonzero(rank == k) for k in range(1, rank.max(initial=0) + 1)]
-
-    def fill(self, up: Floats, down: Floats, size: Floats) -> Floats:
-        """Spread each owner's ``up`` and ``down`` over its steps of the given sizes, in merit order.
-
-        All may have a row for each of many dispatches.
-        """
-        left = np.maximum(np.where(self.direction > 0, up[..., self.owner], down[..., self.owner]), 0.0)
-        for steps in self._later_steps:
-            before, taken = left[..., steps - 1], size[..., steps - 1]
-            left[..., steps] = np.subtract(before, taken, out=np.zeros(before.shape), where=before > taken)
-        return np.minimum(left, size)
-
-    def volumes(self, value: Floats, lowest: Floats, highest: Floats) -> Floats:
-        """What each step can give within its owner's range. Shedding goes on from the bids down to 0."""
-        volume = self.fill(highest - value, value - lowest, np.where(self.shed, 0.0, self.size))
-        if self.shed.any():
-            offered = sum_by(self.owner, np.where(self.direction < 0, volume, 0.0), len(value))
-            volume[self.shed] = np.maximum(value - offered, 0.0)[self.owner[self.shed]]
-        return volume
-
-    def net_move(self, accepted: Floats, n_owners: int) -> Floats:
-        """The change of each owner's value."""
-        return sum_by(self.owner, self.direction * accepted, n_owners)
-
-    def refuse_cycling(self, owners: Elements) -> None:
-        """Refuse prices at which an owner would earn money by going up and down at once."""
-        for price in (self.price, self.selection_price):
-            cheapest = np.full((2, len(owners)), np.inf)
-            np.minimum.at(cheapest, ((self.direction < 0).astype(int), self.owner), price)
-            for owner in np.flatnonzero(cheapest.sum(axis=0) < -1e-9):
-                up, down = cheapest[:, owner]
-                raise InputError(
-                    f"its bids would earn money by moving it up (at {up:g}) and down (at {down:g}) at once;"
-                    " a refund must not exceed the price in the other direction",
-                    table=owners.et[owner],
-                    index=owners.element[owner],
-                )
 
 
 class Offers:
@@ -117,7 +30,9 @@ class Offers:
     The owner and direction at each position of ``steps`` never change, so one problem serves them all.
     """
 
-    def __init__(self, study: Study, bids: pd.DataFrame, shed_price: float | None) -> None:
+    def __init__(
+        self, study: Study, bids: pd.DataFrame, shed_price: float | None, price_rule: str | None = None
+    ) -> None:
         self._study, self._shed_price = study, shed_price
         units = study.grid.units
         units.check_ranges()
@@ -136,12 +51,13 @@ class Offers:
         self._others = np.setdiff1d(np.flatnonzero(units.movable), owner)
         self._poly = cost_rows(study.net, "poly_cost", units)[self._others]
         self._columns, self._shedding = self._column_offers(), _shedding(study, shed_price)
-        self._explicit = len(bids) > 0 or any(map(len, self._columns))
+        self.explicit = len(bids) > 0 or any(map(len, self._columns))
+        self._segments = self._read_curves() if price_rule == "cost" else None
         self._known: tuple[Steps, str] | None = None
         self._noted = False
         self.frozen: Ints = np.arange(0)
         """The controllable units that may not move, because others have bids and they have none."""
-        if self._explicit:
+        if self.explicit and self._segments is None:
             self.frozen = np.r_[self._needed_slacks(), frozen_units(study.net, units, bids)]
         if len(self.frozen):
             study.note(describe_frozen(units, self.frozen))
@@ -156,15 +72,20 @@ class Offers:
             self._bids = replace(self._bids, size=size, price=price, selection_price=chosen)
         elif table == "poly_cost":
             self._columns = self._column_offers()
+            self._segments = None if self._segments is None else self._read_curves()
         elif table == "load":
             self._shedding = _shedding(self._study, self._shed_price)
 
-    def steps(self, schedule_mw: Floats) -> tuple[Steps, str]:
-        """The steps in merit order, and the rule that priced them."""
+    def steps(self, schedule_mw: Floats, units: Units | None = None) -> tuple[Steps, str]:
+        """The steps in merit order, and the rule that priced them. ``units`` has other ranges than the study's."""
+        if self._segments is not None:
+            return self._at_cost(
+                self._segments, schedule_mw, self._study.grid.units if units is None else units
+            ), "cost"
         if self._known is not None:
             return self._known
         parts, rule = [self._bids, *self._columns], "bids"
-        if not self._explicit:
+        if not self.explicit:
             parts, rule = _implied_offers(self._study, schedule_mw)
         steps = Steps.join([*parts, self._shedding]).ordered()
         steps.refuse_cycling(self._study.grid.units)
@@ -177,7 +98,7 @@ class Offers:
     def unpriced(self, schedule_mw: Floats) -> Ints:
         """The units that move although the net has no price for them."""
         units = self._study.grid.units
-        if self._explicit:
+        if self.explicit:
             return np.arange(0)
         curveless = np.isnan(marginal_costs(self._study.net, units, schedule_mw)[0])
         return np.flatnonzero(units.controllable & units.movable & curveless)
@@ -189,6 +110,30 @@ class Offers:
             return np.arange(0)
         room = steps.volumes(schedule_mw, units.min_p_mw, units.max_p_mw) > 0
         return np.setdiff1d(steps.owner[zero & room], self.unpriced(schedule_mw))
+
+    def _read_curves(self) -> Segments:
+        """The curves of the controllable units without a bid."""
+        study, units = self._study, self._study.grid.units
+        if not (len(study.net.poly_cost) or len(study.net.pwl_cost)):
+            raise InputError("price_rule='cost' needs cost curves, but net.poly_cost and net.pwl_cost are empty")
+        own = units.controllable & units.movable
+        own[Steps.join([self._bids, *self._columns]).owner] = False
+        curves = read_curves(study.net, units, own, units.min_p_mw, units.max_p_mw)
+        if len(unpriced := np.flatnonzero(own & ~curves.priced & (units.min_p_mw < units.max_p_mw))):
+            _note_unpriced(study, unpriced)
+        return curves.segments[own[curves.segments.owner]]
+
+    def _at_cost(self, segments: Segments, schedule_mw: Floats, units: Units) -> Steps:
+        curves, shedding = Steps.along(segments, schedule_mw, units.min_p_mw, units.max_p_mw), self._shedding
+        if len(shedding):  # shedding goes on where a load's curve ends, and is paid no less than that
+            end = np.where(curves.direction < 0, 2 * curves.quadratic * np.minimum(curves.size, 1e9), 0.0)
+            least = np.zeros(len(units))
+            np.maximum.at(least, curves.owner, (end - curves.direction * curves.price) * (curves.size > 0))
+            shedding = Steps.unlimited(shedding.owner, -1, np.maximum(shedding.price, least[shedding.owner]), shed=True)
+        stated = Steps.join([self._bids, *self._columns, shedding])
+        if self.explicit:
+            stated.refuse_cycling(units)
+        return Steps.join([stated, curves]).ordered()
 
     def _note_free(self, steps: Steps, rule: str, schedule_mw: Floats) -> None:
         self._noted = True
@@ -248,11 +193,15 @@ def _implied_offers(study: Study, schedule_mw: Floats) -> tuple[list[Steps], str
         text = "The net has neither bids nor cost curves, so the fewest MW are moved, at a price of 1 per MWh."
         study.note(text, warning=True)
     elif unpriced.any():
-        names = shorten(f"{units.et[u]} {units.element[u]}" for u in movers[unpriced])
-        study.note(f"Controllable units without a cost curve move for free, as in rundcopp: {names}.", warning=True)
+        _note_unpriced(study, movers[unpriced])
     fallback = 1.0 if unpriced.all() else 0.0
     parts = [Steps.unlimited(movers, way, np.where(unpriced, fallback, p)) for way, p in ((1, above), (-1, below))]
     return parts, "least MW" if unpriced.all() else "cost curves"
+
+
+def _note_unpriced(study: Study, unpriced: Ints) -> None:
+    names = shorten(f"{et} {element}" for et, element in study.grid.units[unpriced].pairs())
+    study.note(f"Controllable units without a cost curve move for free, as in rundcopp: {names}.", warning=True)
 
 
 def _shedding(study: Study, shed_price: float | None) -> Steps:

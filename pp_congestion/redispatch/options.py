@@ -12,6 +12,13 @@ MW_PER_PU = 1000.0
 """By default, 0.001 p.u. outside the band cost as much as 1 MW of overload. Linear problems count in that unit too."""
 
 
+def check_price_rule(price_rule: str | None, move_price: float | None) -> None:
+    """Refuse options that do not say how moves are priced."""
+    check_choice("price_rule", price_rule, (None, "cost"))
+    if move_price is not None:
+        check_number("move_price", move_price)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options(FlowOptions):
     """See ``run_redispatch``."""
@@ -25,6 +32,11 @@ class Options(FlowOptions):
     zbus_shunts: bool = True
     tolerance_percent: float = TOLERANCE_PERCENT
     max_iterations: int = MAX_ITERATIONS
+    price_rule: str | None = None
+    move_price: float | None = None
+    min_move_mw: float | None = None
+    max_units: int | None = None
+    time_limit_s: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -33,8 +45,12 @@ class Options(FlowOptions):
         check_choice("zbus_voltages", self.zbus_voltages, ("flat", "ac"))
         check_flag("correct", self.correct)
         check_flag("zbus_shunts", self.zbus_shunts)
-        if self.shed_price is not None:
-            check_number("shed_price", self.shed_price)
+        check_price_rule(self.price_rule, self.move_price)
+        for name in ("shed_price", "min_move_mw", "time_limit_s"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name))
+        if self.max_units is not None:
+            check_count("max_units", self.max_units, least=0)
         check_overload_price(self.overload_price)
         check_number("tolerance_percent", self.tolerance_percent, least=1e-3, most=10)
         check_count("max_iterations", self.max_iterations)
@@ -49,6 +65,17 @@ class Options(FlowOptions):
                 raise InputError("voltage_price needs voltage_limits=True")
         elif self.voltage_limits and self.overload_price is not None:
             object.__setattr__(self, "voltage_price", MW_PER_PU * self.overload_price)
+
+    @property
+    def has_orders(self) -> bool:
+        """Whether the choice of units takes whole numbers."""
+        return bool(self.min_move_mw) or self.max_units is not None
+
+    @property
+    def order_rules(self) -> str:
+        """Those rules as the user has passed them."""
+        rules = {"min_move_mw": self.min_move_mw or None, "max_units": self.max_units}
+        return " and ".join(f"{name}={value:g}" for name, value in rules.items() if value is not None)
 
     @property
     def exact_sensitivity(self) -> str:

@@ -1,12 +1,11 @@
-"""Tap changers and dclines, which join a redispatch when they have a bid."""
+"""What moves in a redispatch beside the units' active power, and the tap changers among it."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from pp_congestion.arrays import Floats, Ints, matrix, sum_by, texts
+from pp_congestion.arrays import Floats, Ints, sum_by, texts
 from pp_congestion.errors import InputError
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.columns import flags, numbers, words
@@ -14,11 +13,8 @@ from pp_congestion.grid.model import Elements, table_of
 from pp_congestion.grid.setpoints import SetPoints, moved_copy
 from pp_congestion.optimize.actions import Actions
 from pp_congestion.optimize.problem import Problem
-from pp_congestion.redispatch.offers import Steps
+from pp_congestion.redispatch.steps import Steps
 from pp_congestion.study.context import Study
-
-_LEAST_FORWARD_MW = 1e-5
-"""pandapower takes a dcline at exactly 0 MW to run backwards, which moves its ``loss_mw`` to the other end."""
 
 
 @dataclass(frozen=True)
@@ -47,11 +43,11 @@ class Remedy:
         """The change of each device's value."""
         return self.steps.net_move(x[..., self.variables], len(self.devices)).round(9)[..., self.leader]
 
-    def payment(self, x: Floats) -> Floats:
-        """What each device is paid per hour."""
-        move = self.move(x)
-        paid = self.steps.price * self.steps.fill(move, -move, self.volume)
-        return sum_by(self.steps.owner, paid, len(self.devices))
+    def payment(self, x: Floats, terms: tuple[Floats, Floats, Floats] | None = None) -> Floats:
+        """What each device is paid per hour. ``terms`` are other volumes, prices and quadratic costs of its steps."""
+        move, (volume, price, quadratic) = self.move(x), terms or (self.volume, self.steps.price, self.steps.quadratic)
+        accepted = self.steps.fill(move, -move, volume)
+        return sum_by(self.steps.owner, (price + quadratic * accepted) * accepted, len(self.devices))
 
     def set_points(self, x: Floats) -> SetPoints:
         """The new values of the devices that move."""
@@ -98,53 +94,6 @@ def add_taps(study: Study, bids: pd.DataFrame, problem: Problem, actions: Action
     ideal = (words(net, "trafo", "tap_changer_type") == "Ideal") & ~flags(net, "trafo", "tap_dependency_table")
     linear = bool((ideal & (numbers(net, "trafo", "tap_step_degree", 0.0) != 0))[rows].all())
     return Remedy(devices, position, steps, variables, volume, linear)
-
-
-def add_dclines(study: Study, bids: pd.DataFrame, problem: Problem, actions: Actions) -> Remedy:
-    """``p_mw`` from ``min_p_mw`` (by default ``-max_p_mw``) to ``max_p_mw``, with the power flow's losses."""
-    net, units = study.net, study.grid.units
-    bids = bids[bids.et.values == "dcline"]
-    live = (units.find("dcline_from", bids.element.values) >= 0) & (units.find("dcline_to", bids.element.values) >= 0)
-    devices, steps = bidders("dcline", bids[live])
-    if not len(devices):
-        return Remedy.none()
-    rows, count = net.dcline.index.get_indexer(devices.element), len(devices)
-    names = ("p_mw", "min_p_mw", "max_p_mw", "loss_percent", "loss_mw")
-    p_mw, lowest, highest, loss_percent, loss_mw = (numbers(net, "dcline", name)[rows] for name in names)
-    highest = np.where(np.isfinite(highest), highest, np.abs(study.model.schedule_mw).sum())
-    lowest = np.where(np.isfinite(lowest), lowest, -highest)
-    refuse_devices(devices, lowest > highest, "max_p_mw", "is below min_p_mw, or negative")
-    volume = steps.volumes(p_mw, lowest, highest)
-    variables = problem.add_variables(0.0, volume, steps.cost)
-    move = matrix(steps.direction, steps.owner, np.arange(len(steps)), (count, len(steps)))
-
-    # p_mw = forward - backward, and a switch lets only one of them run: else the line could burn power.
-    # As everywhere, the variables are changes from the schedule.
-    sent, returned, is_forward = np.maximum(p_mw, 0), np.maximum(-p_mw, 0), (p_mw > 0).astype(float)
-    most_sent, most_returned = np.maximum(highest, sent), np.maximum(-lowest, returned)
-    forward = problem.add_variables(-sent, np.inf)
-    backward = problem.add_variables(-returned, np.inf)
-    switch = problem.add_variables(-is_forward, 1 - is_forward, integer=(loss_percent != 0) | (loss_mw != 0))
-    one, diagonal = sparse.eye_array(count), sparse.diags_array
-    least = _LEAST_FORWARD_MW * (loss_mw != 0)
-    problem.add_rows(np.r_[variables, forward, backward], sparse.hstack([move, -one, one]), 0, 0)
-    for flow, slope, lower, upper in (
-        (forward, -most_sent, -np.inf, most_sent * is_forward - sent),
-        (forward, -least, np.minimum(least * is_forward - sent, 0), np.inf),
-        (backward, most_returned, -np.inf, most_returned * (1 - is_forward) - returned),
-    ):
-        problem.add_rows(np.r_[flow, switch], sparse.hstack([one, diagonal(slope)]), lower, upper)
-
-    start, end = (units.find(et, devices.element) for et in ("dcline_from", "dcline_to"))
-    kept = 1 - loss_percent / 100
-    for flow, drawn_at_start, drawn_at_end in (
-        (forward, 1.0, -kept),
-        (backward, -kept, 1.0),
-        (switch, -loss_mw, loss_mw),
-    ):
-        actions.move(flow, start, drawn_at_start)
-        actions.move(flow, end, drawn_at_end)
-    return Remedy(devices, p_mw, steps, variables, volume)
 
 
 def bidders(et: str, bids: pd.DataFrame) -> tuple[Elements, Steps]:

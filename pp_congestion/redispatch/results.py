@@ -29,11 +29,18 @@ from pp_congestion.study.overloads import level_of_overloading, pair_columns
 from pp_congestion.study.summary import CheckedSummary, Lines, amount, counted
 from pp_congestion.study.voltages import band_columns, bus_columns
 
-_PRICES = {
+PRICE_RULES = {
     "bids": "the net's bids",
-    "cost curves": "marginal costs at the schedule, paid both ways",
+    "cost curves": "marginal costs at the schedule, paid both ways; price_rule='cost' settles as operators do",
+    "cost": "along the cost curves: a unit that rises is paid, and one that falls refunds",
     "least MW": "none given, so 1 per MWh moved",
 }
+
+
+def price_lines(price_rule: str, move_price: float) -> Lines:
+    """The lines of a summary that say how moves are priced."""
+    steered = ("move price", f"{amount(move_price, 'per MWh')} steers the choice, and is not paid")
+    return [("prices", PRICE_RULES[price_rule])] + [steered] * bool(move_price)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -47,7 +54,10 @@ class RedispatchSummary(CheckedSummary):
         up_mw, down_mw: by how much the bids raise and lower the injection into the grid, shedding included.
         remedy_saving: what taps, dclines, reactive power and voltage set points saved, overload cost included. It
             is inf if there is no solution without them, and NaN if none takes part.
-        price_rule: where the prices came from: ``"bids"``, ``"cost curves"`` or ``"least MW"``.
+        price_rule: where the prices came from: ``"bids"``, ``"cost curves"``, ``"least MW"`` or ``"cost"``.
+        move_price: what has steered the choice per MWh moved. It is not in ``cost``.
+        gap: the share of the cost, with that of overloads and ``move_price``, that a better choice of whole numbers
+            might save. It is 0 if the optimum is proved, and NaN if it is a local one, as in AC.
         voltage_cost: ``voltage_price`` times the p.u. that stay outside the band. It is not in ``cost`` either.
         iterations: the dispatches that the power flow has judged.
         loss_change_mw: the rise of the AC losses.
@@ -77,6 +87,8 @@ class RedispatchSummary(CheckedSummary):
     voltage_violations_before: tuple[int, ...]
     voltage_violations: tuple[int, ...]
     voltage_cost: float = 0.0
+    move_price: float = 0.0
+    gap: float = 0.0
 
     def lines(self) -> Lines:
         moved = f"{amount(self.up_mw, 'MW')} up and {amount(self.down_mw, 'MW')} down"
@@ -84,7 +96,7 @@ class RedispatchSummary(CheckedSummary):
             ("overloads", f"{self.n_overloads_before:,} before, {len(self.overloads):,} after"),
             ("moved", f"{moved}, by {counted(self.n_units_moved, 'unit')}"),
             ("cost", amount(self.cost, "per hour")),
-            ("prices", _PRICES[self.price_rule]),
+            *price_lines(self.price_rule, self.move_price if self.n_units_moved else 0.0),
         ]
         if self.shed_mw:
             lines.append(("load shed", f"{amount(self.shed_mw, 'MW')}, for {amount(self.shed_cost)} of the cost"))

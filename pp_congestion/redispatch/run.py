@@ -13,9 +13,9 @@ from pp_congestion.errors import ConvergenceError, InfeasibleError, InputError
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.setpoints import SetPoints, write_set_points
 from pp_congestion.redispatch import results
-from pp_congestion.redispatch.bids import REMEDY_TYPES, bid_table
+from pp_congestion.redispatch.bids import bid_table
 from pp_congestion.redispatch.formulation import Formulation
-from pp_congestion.redispatch.offers import PRICE_INPUTS, unit_offers
+from pp_congestion.redispatch.offers import PRICE_INPUTS, Offers
 from pp_congestion.redispatch.options import MAX_ITERATIONS, TOLERANCE_PERCENT, Options
 from pp_congestion.redispatch.results import RedispatchSummary
 from pp_congestion.redispatch.settlement import settle_checked
@@ -44,6 +44,11 @@ def run_redispatch(
     voltage_limits: bool = False,
     voltage_price: float | None = None,
     run_control: bool = False,
+    price_rule: str | None = None,
+    move_price: float | None = None,
+    min_move_mw: float | None = None,
+    max_units: int | None = None,
+    time_limit_s: float | None = None,
     progress: bool = True,
 ) -> RedispatchSummary:
     """Remove all overloads at least cost, and check the result with pandapower's flow.
@@ -69,11 +74,20 @@ def run_redispatch(
         voltage_price: makes those limits soft, per p.u., bus and hour. With an ``overload_price`` it is by default
             1,000 times that.
         run_control: in AC, the net's controllers act in every state, as in ``runpp(run_control=True)``.
+        price_rule: ``"cost"`` pays a unit that rises its extra cost along its curve, and one that falls refunds what
+            it saves. Units with a bid keep it. By default only bids count, and without any the marginal costs,
+            paid both ways.
+        move_price: steers the choice by this price per MWh moved, and is not paid. With ``price_rule="cost"`` it is by
+            default the least at which no move pays without an overload: 0 after a uniform market.
+        min_move_mw: a unit moves at least this far, or not at all.
+        max_units: at most so many units move. Taps and dclines do not count.
+        time_limit_s: ends the search for whole numbers (those two options, taps, the direction of a dcline) with the
+            best answer so far. ``summary.gap`` says how much cheaper the optimum may be.
         progress: show a bar once the run takes more than a few seconds.
 
     Raises:
         InfeasibleError: nothing removes all overloads; its ``overloads`` are those that stay.
-        ConvergenceError: ``runpp`` or the correction does not converge.
+        ConvergenceError: ``runpp`` or the correction does not converge, or the time was up before any answer.
 
     Example:
         >>> import pp_congestion as pc
@@ -95,6 +109,11 @@ def run_redispatch(
         voltage_limits=voltage_limits,
         voltage_price=voltage_price,
         run_control=run_control,
+        price_rule=price_rule,
+        move_price=move_price,
+        min_move_mw=min_move_mw,
+        max_units=max_units,
+        time_limit_s=time_limit_s,
     )
     study = Study(net, outages=outages, progress=progress, flow=options)
     summary, tables, check = redispatch(study, options)
@@ -152,7 +171,16 @@ def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[
                 cause = study.note_causes(explain_voltages(after, voltages, leeway, options.voltage_price))
             table = results.voltage_limit_table(study, before, after, outcome.voltages, voltages, cause)
             ac_tables["res_redispatch_voltage"] = table
-    if form.problem.objective(outcome.x) < 0:
+    if options.has_orders and len(left) and options.overload_price is not None:
+        study.note(f"With {options.order_rules} fewer dispatches are allowed, which may be why overloads stay.")
+    if outcome.gap > 0:
+        text = f"time_limit_s ended the search. The best answer may be up to {100 * outcome.gap:.3g} % cheaper."
+        study.note(text)
+    if totals["cost"] < -1e-6 and rule == "cost":
+        study.note(
+            "The cost is negative: the schedule is not the cheapest, so the moves save more fuel than they need."
+        )
+    elif form.problem.objective(outcome.x) < 0:
         study.note("The cost is negative: refunds exceed the prices of other units, whatever the grid needs.")
     results.note_moves_from_outside(study, form, settled)
     summary = RedispatchSummary(
@@ -163,6 +191,8 @@ def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[
         n_overloads_before=n_overloads,
         remedy_saving=saving,
         price_rule=rule,
+        move_price=form.move_price,
+        gap=outcome.gap,
         sensitivity=outcome.sensitivity or str(options.sensitivity),
         iterations=outcome.iterations,
         loss_change_mw=after.intact.loss_mw - before.intact.loss_mw,
@@ -191,16 +221,17 @@ def solve_if_needed(study: Study, form: Formulation, options: Options, before: C
 
 
 def formulate(
-    study: Study, options: Options, bids: pd.DataFrame, before: Check | None = None
+    study: Study, options: Options, bids: pd.DataFrame, before: Check | None = None, *, remedies: bool = True
 ) -> tuple[Formulation, str]:
     """The problem for the net's prices, and the rule that found them. In AC, ``before`` gives the schedule."""
     ac = before is not None and before.flow == "ac"
     schedule_mw = before.intact.unit_p_mw if before and ac else study.model.schedule_mw
-    steps, rule = unit_offers(study, bids, schedule_mw, options.shed_price)
+    steps, rule = Offers(study, bids, options.shed_price, options.price_rule).steps(schedule_mw)
     if ac and (study.net.get("user_pf_options") or {}).get("distributed_slack"):
         study.note("With distributed_slack, a slack's output is not its own to offer, so its bids are not used.")
         steps = steps[~study.grid.units.slack[steps.owner]]
-    form = Formulation(study, steps, bids, schedule_mw, cover_losses=ac)
+    form = Formulation(study, steps, bids, schedule_mw, options, cover_losses=ac, remedies=remedies)
+    form.steer()
     if before and ac:
         if options.sensitivity != "ac" and (len(form.reactive.devices) or len(form.voltages.devices)):
             raise InputError(f"bids for q_mvar and vm_pu need sensitivity='ac', not {options.sensitivity!r}")
@@ -230,8 +261,9 @@ def _weigh_remedies(
     """The outcome and what its remedies save. If a local optimum makes them a loss, the outcome without them."""
     if not any(remedy.move(outcome.x).any() for remedy in form.remedies):
         return outcome, 0.0 if form.has_remedies else math.nan
-    bids, cost = bid_table(study.net), _total_cost(study, form, outcome, options)
-    plain, _ = formulate(study, options, bids[~bids.et.isin(REMEDY_TYPES)], before)
+    options, cost = replace(options, move_price=form.move_price), _total_cost(study, form, outcome, options)
+    plain, _ = formulate(study, options, bid_table(study.net), before, remedies=False)
+    plain.problem.deadline = form.problem.deadline
     try:
         without = solve(study, plain, options, before)
     except InfeasibleError:
@@ -240,8 +272,11 @@ def _weigh_remedies(
         study.note("The redispatch without remedies did not converge, so their saving is unknown.")
         return outcome, math.nan
     saving, by_selection = np.subtract(_total_cost(study, plain, without, options), cost).tolist()
+    if without.gap > 0 and by_selection >= 0:
+        study.note("time_limit_s ended the redispatch without remedies, so their saving is unknown.")
+        return outcome, math.nan
     if saving >= 0 or by_selection >= 0:
         return outcome, saving
     x = np.zeros(len(outcome.x))
     x[form.accepted] = without.x[plain.accepted]
-    return replace(without, x=x, planned=None), 0.0
+    return replace(without, x=x, planned=None, gap=outcome.gap), 0.0

@@ -11,8 +11,8 @@ from pp_congestion.redispatch.ac_plant import AcPlant
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.options import MW_PER_PU, Options
 
-Arrays = tuple[Floats, Floats, Floats]
-"""The lower bounds, the upper bounds and the costs of some points, a row each."""
+Arrays = tuple[Floats, Floats, Floats, Floats]
+"""The lower bounds, the upper bounds, the costs and the quadratic costs of some points, a row each."""
 PENALTY = 1e4
 """While flows are approximate, hard limits are soft ones at this multiple of the highest bid."""
 FIRST_RADIUS_PU = 0.05
@@ -72,5 +72,5 @@ def search(
     if len(form.voltages.variables) and len(live := np.flatnonzero(best.broken)):
         upper = arrays[1].copy()
         upper[:, form.voltages.variables] = 0.0
-        best.take_better(programme(plant, form, options, (arrays[0], upper, arrays[2])).run(most, tick, live=live))
+        best.take_better(programme(plant, form, options, (arrays[0], upper, *arrays[2:])).run(most, tick, live=live))
     return best

@@ -9,20 +9,30 @@ from pp_congestion.arrays import Bools, Columns, Floats, sum_by
 from pp_congestion.grid.model import Elements
 from pp_congestion.redispatch.bids import REMEDY_TYPES
 from pp_congestion.redispatch.formulation import Formulation
+from pp_congestion.redispatch.steps import Steps
 from pp_congestion.study.check import Check
 
 
 class Terms(NamedTuple):
-    """The steps of the units' offers as they stood for each dispatch, or in one row for all."""
+    """The steps of the units' offers and then the dclines', as they stood for each dispatch, or in one row for all."""
 
     volume_mw: Floats
     price: Floats
+    quadratic: Floats
     shed: Bools
 
     @classmethod
     def of(cls, form: Formulation) -> "Terms":
         """As they stand in the formulation."""
-        return cls(form.volume, form.steps.price, form.steps.shed)
+        own, links = form.steps, form.dclines.steps
+        if not len(links):
+            return cls(form.volume, own.price, own.quadratic, own.shed)
+        both = Steps.join([own, links])
+        return cls(np.concatenate([form.volume, form.dclines.volume]), both.price, both.quadratic, both.shed)
+
+    def split(self, count: int) -> tuple["Terms", "Terms"]:
+        """The first steps, and the others."""
+        return Terms(*(each[..., :count] for each in self)), Terms(*(each[..., count:] for each in self))
 
 
 @dataclass(frozen=True)
@@ -71,28 +81,30 @@ def settle(
         actual_mw: the change of each unit's ``p_mw`` in pandapower's flow; by default that in the DC model.
     """
     units, steps, count = form.grid.units, form.steps, len(form.grid.units)
-    ordered = form.move_mw(x)
+    ordered, (terms, link_terms) = form.move_mw(x), terms.split(len(steps))
     if actual_mw is None:
         actual_mw = (form.effect.unit @ x[:, form.effect.variables].T).T
     # A slack gives what the power flow makes it give, and is paid for that as far as its bids reach.
     delta = np.where(units.of_type("gen", "ext_grid") & (np.abs(actual_mw - ordered) > 1e-7), actual_mw, ordered)
-    paid_for = np.where(units.slack, delta, ordered)
+    paid_for = np.where(units.slack & ((ordered != 0) | (form.orders is None)), delta, ordered)
     accepted = steps.fill(paid_for, -paid_for, terms.volume_mw)
     if ac:  # a load that follows its voltage is paid for what it really draws less
         follows = (units.et == "load") & (np.abs(ordered) > 1e-7) & (np.abs(actual_mw - ordered) > 1e-7)
         accepted *= np.divide(actual_mw, ordered, out=np.ones(delta.shape), where=follows)[:, steps.owner]
         delta = np.where(follows, actual_mw, delta)
     unpaid = (delta - steps.net_move(accepted, count)).round(9) + 0.0 if ac else np.zeros(delta.shape)
+    paid = (terms.price + terms.quadratic * accepted) * accepted
     cost, shed_mw, shed_cost = (
-        sum_by(steps.owner, accepted * each, count) for each in (terms.price, terms.shed, terms.price * terms.shed)
+        sum_by(steps.owner, each, count) + 0.0 for each in (paid, accepted * terms.shed, paid * terms.shed)
     )
     if not form.has_remedies:
         return Settlement(delta, unpaid, cost, shed_mw, shed_cost, np.zeros(delta.shape))
+    payments = [remedy.payment(x, link_terms[:3] if remedy is form.dclines else None) for remedy in form.remedies]
     none = np.zeros((len(x), len(form.movers) - count))
     return Settlement(
         delta_p_mw=np.hstack([delta, *(remedy.move(x) * (remedy is form.dclines) for remedy in form.remedies)]) + 0.0,
         loss_mw=np.hstack([unpaid, none]),
-        cost=np.hstack([cost, *(remedy.payment(x) for remedy in form.remedies)]),
+        cost=np.hstack([cost, *payments]),
         shed_mw=np.hstack([shed_mw, none]),
         shed_cost=np.hstack([shed_cost, none]),
         remedy_move=np.hstack([np.zeros(delta.shape), *(remedy.move(x) for remedy in form.remedies)]),

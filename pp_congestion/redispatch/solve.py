@@ -1,5 +1,7 @@
 """Solve a redispatch: in one exact step where the flows are linear, and else by successive linear programming."""
 
+import copy
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,6 +14,7 @@ from pp_congestion.optimize.actions import add_balance
 from pp_congestion.optimize.engine import Binding
 from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.optimize.successive import Ending
+from pp_congestion.optimize.whole import OutOfTime
 from pp_congestion.progress import progress_bar
 from pp_congestion.redispatch.ac_plant import AcPlant
 from pp_congestion.redispatch.dc_plant import DcPlant
@@ -25,7 +28,7 @@ from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study
 from pp_congestion.study.diagnosis import explain
 from pp_congestion.study.overloads import infeasible_error
-from pp_congestion.study.summary import describe_overloads, describe_voltages
+from pp_congestion.study.summary import amount, counted, describe_overloads, describe_voltages
 from pp_congestion.study.voltage_diagnosis import explain_voltages
 from pp_congestion.study.voltages import voltage_table
 
@@ -46,6 +49,8 @@ class Outcome:
     """The voltage limits that bind, with their prices per p.u."""
     planned: Floats | None = None
     """The linear optimum around ``x``, where that is another point."""
+    gap: float = 0.0
+    """See ``RedispatchSummary``."""
 
 
 def no_action(formulation: Formulation, before: Check) -> Outcome:
@@ -54,7 +59,34 @@ def no_action(formulation: Formulation, before: Check) -> Outcome:
 
 
 def solve(study: Study, formulation: Formulation, options: Options, before: Check) -> Outcome:
-    """The cheapest dispatch. Where approximate factors lead nowhere, the exact ones take over."""
+    """The cheapest dispatch. If only the rules for orders forbid one, the error says so."""
+    try:
+        return _solve_with_any_factors(study, formulation, options, before)
+    except InfeasibleError as error:
+        if not formulation.orders:
+            raise
+        overloads, voltages = error.overloads.assign(cause="orders"), error.voltages
+    free, rows = copy.copy(formulation), formulation.orders.rows
+    free.problem, free.orders = formulation.problem.copy(), None
+    free.problem.row_lower[rows], free.problem.row_upper[rows] = -np.inf, np.inf
+    free.problem.upper[formulation.orders.ordered] = 0.0
+    moved_mw = np.abs(free.move_mw(_solve_with_any_factors(study, free, options, before).x))
+    moved_mw = moved_mw[moved_mw > 1e-6]
+    advice = (
+        f"Without {options.order_rules}, a redispatch holds that moves {counted(len(moved_mw), 'unit')},"
+        f" by {amount(moved_mw.min(initial=np.inf), 'MW')} or more each."
+    )
+    left = [describe_overloads(overloads)] if len(overloads) else []
+    left += [describe_voltages(voltages)] if len(voltages) else []
+    best = f" At best that leaves {'; '.join(left)}." * bool(left)
+    text = f"No redispatch keeps every limit with {options.order_rules}.{best} {advice}"
+    raise InfeasibleError(
+        text, overloads, {"orders": advice}, voltages.assign(cause="orders") if len(voltages) else None
+    )
+
+
+def _solve_with_any_factors(study: Study, formulation: Formulation, options: Options, before: Check) -> Outcome:
+    """Where approximate factors lead nowhere, the exact ones take over."""
     if options.sensitivity == "ptdf" and options.flow == "dc" and formulation.taps.linear:
         return _solve_exact(study, formulation, options)
     if options.sensitivity == options.exact_sensitivity or not options.correct:
@@ -62,7 +94,7 @@ def solve(study: Study, formulation: Formulation, options: Options, before: Chec
     try:
         return _solve_successively(study, formulation, options, before)
     except (ConvergenceError, InfeasibleError):
-        outcome = solve(study, formulation, replace(options, sensitivity=None), before)
+        outcome = _solve_with_any_factors(study, formulation, replace(options, sensitivity=None), before)
     hint = " (zbus_shunts=False brings them closer)" if options.sensitivity == "zbus" and options.zbus_shunts else ""
     study.note(
         f"The {options.sensitivity} factors are too far from the real flows of this grid{hint}, so this result"
@@ -95,6 +127,8 @@ def failure(
         )
     left = left if options.overload_price is None else left[:0]
     voltages = voltages if voltages and options.voltage_price is None else None
+    if ending.gap[point] and options.correct and (len(left) or voltages):
+        return OutOfTime()
     if status == successive.INFEASIBLE and (len(left) or voltages):
         leeway = form.leeway(ending.planned[point], check.injection_mw, ending.x[point], bindings(ending, point)[0])
         found = explain(study.net, check.screen, left, leeway, reactive=check.reactive(left), most=most)
@@ -129,7 +163,7 @@ def _solve_exact(study: Study, formulation: Formulation, options: Options) -> Ou
     solution = study.solve(problem, limits, what="redispatch", overload_price=options.overload_price)
     check, binding = study.check(formulation.set_points(solution.x)), solution.binding[0].dearest_first()
     check.confirm(limits.state(solution.x)[0], binding)
-    return Outcome(solution.x, check, binding, 1)
+    return Outcome(solution.x, check, binding, 1, gap=solution.gap)
 
 
 def _solve_successively(
@@ -143,7 +177,9 @@ def _solve_successively(
         if isinstance(before, AcCheck)
         else DcPlant(study, form, options, before)
     )
-    arrays = problem.lower[None], problem.upper[None], problem.cost[None]
+    if isinstance(plant, AcPlant) and options.price_rule:
+        form.steer(plant.rows.absorbed(plant.before)[0])
+    arrays = problem.lower[None], problem.upper[None], problem.cost[None], problem.quadratic[None]
     with progress_bar("Correcting", None, "flows", study.progress) as bar:
         if options.correct:
             ending = search(plant, form, options, arrays, bar.update)
@@ -169,7 +205,8 @@ def _solve_successively(
             f"The iterations ran out. This dispatch holds, but one more step promised {100 * ending.promised[0]:.2g} %"
             " less; raise max_iterations."
         )
-    return Outcome(x, check, binding, int(ending.iterations[0]), voltages=voltages, planned=ending.planned[0])
+    gap = float(ending.gap[0]) or (0.0 if form.taps.linear and not options.is_ac else math.nan)
+    return Outcome(x, check, binding, int(ending.iterations[0]), voltages=voltages, planned=ending.planned[0], gap=gap)
 
 
 def _ac_plant(study: Study, form: Formulation, options: Options, before: AcCheck) -> AcPlant:

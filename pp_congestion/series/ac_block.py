@@ -19,6 +19,7 @@ from pp_congestion.redispatch.solve import bindings
 from pp_congestion.sensitivity.ac_flows import AcPoints
 from pp_congestion.sensitivity.ac_scan import AcScan
 from pp_congestion.series.ac_bills import ac_shares
+from pp_congestion.series.job import OUT_OF_TIME
 from pp_congestion.series.ledger import REDISPATCHED, Ledger, choose_samples
 from pp_congestion.series.states import (
     Loading,
@@ -102,10 +103,10 @@ class AcBlock:
     def _redispatch(self, steps: Ints) -> None:
         model, form, options = self.model, self.model.form, self.model.job.options
         try:
-            lower, upper, cost, *terms = self._problems(steps)
             start = AcScan(self.before.solver, self.before.points[steps], self.before.outages)
             plant = AcPlant(model.study, form, options, start, lambda k, x: self._net_at(steps[k], x))
-            ending = search(plant, form, options, (lower, upper, cost))
+            lower, upper, cost, quadratic, *terms = self._problems(steps, plant)
+            ending = search(plant, form, options, (lower, upper, cost, quadratic))
         except CongestionError:  # each step finds out for itself whose it is
             self.anew[steps] = True
             return
@@ -134,16 +135,22 @@ class AcBlock:
             ledger.add_binding(flows, voltages)
             self._moved[step] = ending.x[k], after, k, np.r_[flows.outage, voltages.outage]
             self.tick()
+        if ending.gap[rows].any():
+            model.study.note(OUT_OF_TIME)
         if (ending.status[rows] == successive.UNPROVED).any():
             model.study.note("In some steps the iterations ran out. Their dispatch holds, but may not be the cheapest.")
         self._allocate(own, start, rows, binding)
 
-    def _problems(self, steps: Ints) -> list[Floats]:
-        """The lower bounds, the upper bounds, the costs and the ``Terms`` of the steps, a row each."""
-        form, rows = self.model.form, []
-        for step in steps.tolist():
+    def _problems(self, steps: Ints, plant: AcPlant) -> list[Floats]:
+        """The bounds, the costs and the ``Terms`` of the steps, a row each."""
+        form, problem, rows = self.model.form, self.model.form.problem, []
+        absorbed = plant.rows.absorbed(plant.before) if self.model.job.options.price_rule else None
+        for k, step in enumerate(steps.tolist()):
             self._move_to(step)
-            rows.append((form.problem.lower, form.problem.upper.copy(), form.problem.cost.copy(), *Terms.of(form)))
+            if absorbed is not None:
+                form.steer(absorbed[k])
+            arrays = problem.lower, problem.upper, problem.cost, problem.quadratic
+            rows.append((*map(np.copy, arrays), *Terms.of(form)))
         return [np.array(each) for each in zip(*rows, strict=True)]
 
     def _infeasible(self, after: AcScan, loading: Loading, row: int) -> InfeasibleError:

@@ -14,6 +14,7 @@ from pp_congestion.redispatch.settlement import settle_checked
 from pp_congestion.redispatch.solve import Outcome, solve
 from pp_congestion.series.ac_bills import ac_shares
 from pp_congestion.series.bills import step_shares
+from pp_congestion.series.job import OUT_OF_TIME
 from pp_congestion.series.ledger import Ledger
 from pp_congestion.series.states import checked_loading, dc_loading
 from pp_congestion.study.ac_check import AcCheck
@@ -64,6 +65,8 @@ def _redispatch(ledger: Ledger, step: int, study: Study, before: Check, branches
     model, units = ledger.model, study.grid.units
     form, _ = formulate(study, model.job.options, bid_table(study.net), before)
     outcome = solve(study, form, model.job.options, before)
+    if outcome.gap > 0:
+        study.note(OUT_OF_TIME)
     ledger.add_moves(np.array([step]), form.movers, settle_checked(form, outcome.x, outcome.check))
     ledger.sum["listed"][model.movers.find(units.et, units.element)[form.steps.owner]] += 1
     ledger.add_binding(outcome.binding, outcome.voltages, branches)

@@ -16,6 +16,7 @@ from pp_congestion.grid.outages import Outages
 from pp_congestion.market.zonal import ZoneOption
 from pp_congestion.profiles.model import Key, Profiles
 from pp_congestion.redispatch.bids import REMEDY_TYPES, TABLE, bid_table
+from pp_congestion.redispatch.dclines import Links, Reader
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.offers import Offers
 from pp_congestion.redispatch.options import Options
@@ -23,6 +24,7 @@ from pp_congestion.sensitivity.ac_solver import AcSolver
 from pp_congestion.series.states import REACTIVE_KEYS, UNIT_KEYS, VOLTAGE_KEYS, UnitStates
 from pp_congestion.study.context import Study
 
+OUT_OF_TIME = "In some steps time_limit_s ended the search. Their dispatch holds, but may not be the cheapest."
 _REACTIVE = ("q_mvar", "qs_mvar", "qz_mvar", "min_q_mvar", "max_q_mvar")
 _ROW_INPUTS = (("load", "shed_price"), *(("dcline", column) for column in ("p_mw", "min_p_mw", "max_p_mw")))
 
@@ -72,9 +74,13 @@ class SeriesModel:
         if job.find_only:  # nothing moves, so what there is to say on offers is of no concern
             study = copy.copy(study)
             study.notes, study.warnings = [], []
-        self.offers = Offers(study, self.bids, job.options.shed_price)
+        self.offers = Offers(
+            study, self.bids, job.options.shed_price, None if job.find_only else job.options.price_rule
+        )
         steps, self.price_rule = self.offers.steps(study.model.schedule_mw)
-        self.form = Formulation(study, steps, self.bids, study.model.schedule_mw, cover_losses=job.options.is_ac)
+        self.form = Formulation(
+            study, steps, self.bids, study.model.schedule_mw, job.options, cover_losses=job.options.is_ac
+        )
         self._priced = np.unique(steps.owner[(steps.price != 0) & ~steps.shed])
 
         self.movers = self.form.movers
@@ -92,7 +98,9 @@ class SeriesModel:
             solver = AcSolver(net, study.screen, run_control=job.options.run_control, tapped=tapped)
             self.study.note_ac(solver)
             self.solver = None if self.grid_keys or solver.unmodelled or solver.shares_unequally else solver
-        self.warm = not self.grid_keys and self._one_problem_serves()
+        links = self.form.link_offers.links if self.form.link_offers and len(self.form.dclines.devices) else None
+        self._dclines_vary = links is not None and self._start_or_range_varies(links)
+        self.warm = not self.grid_keys and self._one_problem_serves(links)
         """Whether congested steps differ only in bounds and costs of one problem."""
 
     def study_at(self, units: Units, flow_mw: Floats, schedule_mw: Floats) -> QuietStudy:
@@ -105,12 +113,20 @@ class SeriesModel:
         return study
 
     def move_to(self, profiles: Profiles, states: UnitStates, step: int, schedule_mw: Floats) -> None:
-        """Give the formulation a step's schedule, ranges and prices."""
+        """Give the formulation a step's schedule, ranges and prices, but for the default ``move_price``."""
         if keys := [key for key in self.price_keys if key in self.job.varying]:
             profiles.write(self.study.net, step, keys)
             for table in {table for table, _ in keys}:
                 self.offers.reread(table)
-        self.form.reschedule(states.at(self.study.grid.units, step), self.offers.steps(schedule_mw)[0], schedule_mw)
+                if table == "poly_cost" and self.form.link_offers:
+                    self.form.link_offers.reread()
+        units = states.at(self.study.grid.units, step)
+        dclines = self.dcline_reader(profiles, step) if self._dclines_vary else None
+        self.form.reschedule(units, self.offers.steps(schedule_mw, units)[0], schedule_mw, dclines)
+
+    def dcline_reader(self, profiles: Profiles, step: int) -> Reader:
+        """What gives the columns of ``net.dcline`` at a step."""
+        return lambda column: profiles[step : step + 1].read(self.job.net, "dcline", column)[0]
 
     def fresh_study(self, profiles: Profiles, step: int) -> QuietStudy:
         """The study of one step, read from a net of its own. Its notes go to this model's."""
@@ -124,7 +140,7 @@ class SeriesModel:
         if not self.warm or any(self.job.net[TABLE].et.iloc[rows].isin(REMEDY_TYPES).any() for rows in bid_rows):
             return np.ones(len(profiles), bool)
         # Where every unit with a price is scaled to 0, another price rule takes over.
-        priced = self._priced
+        priced = self._priced[: 0 if self.price_rule == "cost" else None]
         switched_on = (states.scaling[:, priced] != 0) | self.study.grid.units.slack[priced]
         return ~switched_on.any(axis=1) & (len(priced) > 0)
 
@@ -142,18 +158,22 @@ class SeriesModel:
             return not (key in REACTIVE_KEYS or key in self.price_keys or (key in UNIT_KEYS and key[1] != "pz_mw"))
         return not (key in UNIT_KEYS or key in self.price_keys or key[1] in _REACTIVE)
 
-    def _one_problem_serves(self) -> bool:
-        job, net, dclines = self.job, self.job.net, self.form.dclines.devices
+    def _start_or_range_varies(self, links: Links) -> bool:
+        unbounded = ~np.isfinite(numbers(self.job.net, "dcline", "max_p_mw")[links.rows])
+        tables = ("dcline", "poly_cost") if self.job.options.price_rule else ("dcline",)
+        return bool(unbounded.any() or self.job.pricing or any(table in tables for table, _ in self.job.varying))
+
+    def _one_problem_serves(self, links: Links | None) -> bool:
+        job = self.job
+        if job.options.has_orders:
+            return False
         if job.options.sensitivity != job.options.exact_sensitivity:
             return False
         if not (self._serves_in_ac() if job.options.is_ac else self.form.taps.linear):
             return False
         if job.rule is not None and job.rule.method == "zbus":
             return False
-        if not len(dclines):
-            return True
-        unbounded = ~np.isfinite(numbers(net, "dcline", "max_p_mw")[net.dcline.index.get_indexer(dclines.element)])
-        return not (unbounded.any() or job.pricing or any(table == "dcline" for table, _ in job.varying))
+        return not (links and self._dclines_vary and links.lossy.any())
 
     def _serves_in_ac(self) -> bool:
         """Not if a remedy starts from another value at each step, or if loads that move follow their voltage."""

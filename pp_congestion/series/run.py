@@ -62,6 +62,11 @@ def run_redispatch_series(
     voltage_limits: bool = False,
     voltage_price: float | None = None,
     run_control: bool = False,
+    price_rule: str | None = None,
+    move_price: float | None = None,
+    min_move_mw: float | None = None,
+    max_units: int | None = None,
+    time_limit_s: float | None = None,
     ac_margin_percent: float = 20.0,
     find_only: bool = False,
     allocation: str | None = "ptdf",
@@ -82,8 +87,8 @@ def run_redispatch_series(
     the period in ``res_series_branch``, ``res_series_unit`` and ``res_series_allocation``. A step that fails
     is recorded with its reason, and the run goes on. The net's inputs stay as they are.
 
-    The options from ``flow`` to ``run_control`` are those of ``run_redispatch``. In AC, every step is solved in AC,
-    and its voltages in p.u. are in ``res_series_step`` and ``res_series_bus``.
+    The options from ``flow`` to ``time_limit_s`` are those of ``run_redispatch``, for each step. In AC, every step is
+    solved in AC, and its voltages in p.u. are in ``res_series_step`` and ``res_series_bus``.
 
     Args:
         profiles: ``{(table, column): DataFrame}``, with a row for each step (integers or timestamps) and a
@@ -130,6 +135,11 @@ def run_redispatch_series(
         voltage_limits=voltage_limits,
         voltage_price=voltage_price,
         run_control=run_control,
+        price_rule=price_rule,
+        move_price=move_price,
+        min_move_mw=min_move_mw,
+        max_units=max_units,
+        time_limit_s=time_limit_s,
     )
     check_choice("allocation", allocation, (*METHODS, None))
     rule = Rule(

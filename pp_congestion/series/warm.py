@@ -13,12 +13,13 @@ import numpy as np
 from pp_congestion.arrays import Bools, Columns, Floats, Ints
 from pp_congestion.errors import CongestionError
 from pp_congestion.optimize.actions import DcEffect, add_balance
-from pp_congestion.optimize.engine import ZERO_PRICE, Engine, Infeasible
+from pp_congestion.optimize.engine import Engine, Infeasible
 from pp_congestion.optimize.limits import FlowLimits
-from pp_congestion.optimize.lp import HUGE, LinearSolver
+from pp_congestion.optimize.lp import HUGE, ZERO_PRICE, LinearSolver
+from pp_congestion.optimize.ties import share_ties
 from pp_congestion.profiles.model import Profiles
 from pp_congestion.redispatch.settlement import Settlement, Terms, settle
-from pp_congestion.series.job import SeriesModel
+from pp_congestion.series.job import OUT_OF_TIME, SeriesModel
 from pp_congestion.series.states import Loading, UnitStates, dc_loading
 
 FIRST_STEPS = 3
@@ -62,7 +63,7 @@ class WarmSolver:
         count = FIRST_STEPS
         while len(steps):
             worst_first = steps[np.argsort(-before.overload_mw[steps].sum(axis=1), kind="stable")]
-            first = steps if self.problem.integer.any() else worst_first[:count]
+            first = steps if self.problem.integer.any() or self.problem.quadratic.any() else worst_first[:count]
             for step in first.tolist():
                 self._solve_by_engine(step)
                 tick()
@@ -75,7 +76,9 @@ class WarmSolver:
         """Give the formulation and the problem this step's schedule, ranges and prices."""
         form = self.form
         self.model.move_to(self.profiles, self.states, step, self.schedule_mw[step])
-        self.problem.upper[form.accepted], self.problem.cost[form.accepted] = form.volume, form.steps.cost
+        if self.model.job.pricing != "uniform" or self.model.offers.explicit:  # else no trade is left that pays
+            form.steer()
+        form.write_to(self.problem)
 
     def after(self, steps: Ints, x: Floats) -> tuple[Floats, Floats]:
         """The flows and the units' injections of the steps, each at its row of ``x``."""
@@ -102,6 +105,8 @@ class WarmSolver:
         except CongestionError as error:
             self.errors[step] = error.with_traceback(None)
         else:
+            if solution.gap:
+                self.study.note(OUT_OF_TIME)
             binding = solution.binding[0]
             self._keep(step, solution.x, binding.shadow_price @ (binding.keys[:, None] == limits.watched.keys))
 
@@ -118,8 +123,9 @@ class WarmSolver:
             except CongestionError:
                 continue
             if optimum is not None and np.abs(optimum.x).max(initial=0) < 0.99 * HUGE:
-                self._keep(step, optimum.x[: self._own_variables], -optimum.duals[self._own_rows :])
-                allowed_mw[row] = optimum.x[self._own_variables :].sum()
+                x = share_ties(self.problem, optimum) if self.problem.ties else optimum.x
+                self._keep(step, x[: self._own_variables], -optimum.prices[self._own_rows :])
+                allowed_mw[row] = x[self._own_variables :].sum()
         settled = ~np.isnan(allowed_mw)
         x = np.array([self._found[step][0] for step in steps[settled].tolist()]).reshape(-1, self._own_variables)
         left_mw = dc_loading(self.study.screen, *self.after(steps[settled], x)).overload_mw.sum(axis=1)
@@ -135,7 +141,7 @@ class WarmSolver:
         self._found[step] = (x, shadow_price, *Terms.of(self.form))
 
     def _dispatches(self, steps: Ints) -> Dispatches:
-        widths = (self._own_variables, len(self.limits.watched), *[len(self.form.steps)] * len(Terms._fields))
+        widths = (self._own_variables, len(self.limits.watched), *[len(self.form.moves)] * len(Terms._fields))
         x, price, *terms = tables = [np.zeros((len(steps), width)) for width in widths]
         for row, step in enumerate(steps.tolist()):
             for table, values in zip(tables, self._found[step], strict=True):

@@ -12,8 +12,9 @@ from pp_congestion.arrays import Bools, Floats, matrix, sum_by
 from pp_congestion.errors import InfeasibleError, check_flag, shorten
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.select import Element, Slack
-from pp_congestion.optimize.engine import ZERO_PRICE, Binding, Infeasible, Solution
+from pp_congestion.optimize.engine import Binding, Infeasible, Solution
 from pp_congestion.optimize.limits import Sides
+from pp_congestion.optimize.lp import ZERO_PRICE
 from pp_congestion.redispatch.bids import REMEDY_TYPES, bid_table
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.offers import PRICE_INPUTS, unit_offers

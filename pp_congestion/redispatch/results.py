@@ -58,6 +58,7 @@ class RedispatchSummary(CheckedSummary):
         move_price: what has steered the choice per MWh moved. It is not in ``cost``.
         gap: the share of the cost, with that of overloads and ``move_price``, that a better choice of whole numbers
             might save. It is 0 if the optimum is proved, and NaN if it is a local one, as in AC.
+        breakdown: the lines that sum up ``net.res_redispatch_type`` and ``res_redispatch_zone``.
         voltage_cost: ``voltage_price`` times the p.u. that stay outside the band. It is not in ``cost`` either.
         iterations: the dispatches that the power flow has judged.
         loss_change_mw: the rise of the AC losses.
@@ -89,6 +90,7 @@ class RedispatchSummary(CheckedSummary):
     voltage_cost: float = 0.0
     move_price: float = 0.0
     gap: float = 0.0
+    breakdown: tuple[tuple[str, str], ...] = ()
 
     def lines(self) -> Lines:
         moved = f"{amount(self.up_mw, 'MW')} up and {amount(self.down_mw, 'MW')} down"
@@ -97,6 +99,7 @@ class RedispatchSummary(CheckedSummary):
             ("moved", f"{moved}, by {counted(self.n_units_moved, 'unit')}"),
             ("cost", amount(self.cost, "per hour")),
             *price_lines(self.price_rule, self.move_price if self.n_units_moved else 0.0),
+            *self.breakdown,
         ]
         if self.shed_mw:
             lines.append(("load shed", f"{amount(self.shed_mw, 'MW')}, for {amount(self.shed_cost)} of the cost"))

@@ -14,6 +14,7 @@ from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.setpoints import SetPoints, write_set_points
 from pp_congestion.redispatch import results
 from pp_congestion.redispatch.bids import bid_table
+from pp_congestion.redispatch.breakdown import breakdown
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.offers import PRICE_INPUTS, Offers
 from pp_congestion.redispatch.options import MAX_ITERATIONS, TOLERANCE_PERCENT, Options
@@ -183,6 +184,9 @@ def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[
     elif form.problem.objective(outcome.x) < 0:
         study.note("The cost is negative: refunds exceed the prices of other units, whatever the grid needs.")
     results.note_moves_from_outside(study, form, settled)
+    steers = len(form.reactive.devices) or len(form.voltages.devices)
+    set_points = results.set_point_table(form, outcome.x) if steers else None
+    sums, sum_lines = breakdown(study.net, moves, taps, set_points)
     summary = RedispatchSummary(
         **totals,
         overload_mw=float(left.overload_mw.sum()),
@@ -193,6 +197,7 @@ def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[
         price_rule=rule,
         move_price=form.move_price,
         gap=outcome.gap,
+        breakdown=sum_lines,
         sensitivity=outcome.sensitivity or str(options.sensitivity),
         iterations=outcome.iterations,
         loss_change_mw=after.intact.loss_mw - before.intact.loss_mw,
@@ -208,9 +213,9 @@ def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[
     }
     if len(taps):
         tables["res_redispatch_tap"] = taps
-    if len(form.reactive.devices) or len(form.voltages.devices):
-        tables["res_redispatch_setpoint"] = results.set_point_table(form, outcome.x)
-    return summary, tables | ac_tables, after
+    if set_points is not None:
+        tables["res_redispatch_setpoint"] = set_points
+    return summary, tables | sums | ac_tables, after
 
 
 def solve_if_needed(study: Study, form: Formulation, options: Options, before: Check) -> Outcome:

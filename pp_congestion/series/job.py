@@ -11,6 +11,7 @@ from pp_congestion.arrays import Bools, Floats, Ints
 from pp_congestion.grid.ac_model import HOLDERS
 from pp_congestion.grid.ac_options import check_ac_options
 from pp_congestion.grid.columns import labels, numbers
+from pp_congestion.grid.curves import COST_INPUTS
 from pp_congestion.grid.model import Elements, Units, table_of
 from pp_congestion.grid.outages import Outages
 from pp_congestion.market.zonal import ZoneOption
@@ -100,6 +101,10 @@ class SeriesModel:
             self.solver = None if self.grid_keys or solver.unmodelled or solver.shares_unequally else solver
         links = self.form.link_offers.links if self.form.link_offers and len(self.form.dclines.devices) else None
         self._dclines_vary = links is not None and self._start_or_range_varies(links)
+        link_bids = (self.bids.price[self.bids.et == "dcline"] < 0).any()
+        link_costs = any((net[table].et == "dcline").any() for table in COST_INPUTS)
+        self.traded_out = job.pricing == "uniform" and not (self.offers.explicit or link_bids or link_costs)
+        """Whether each step's market leaves no trade that pays at the prices of the redispatch."""
         self.warm = not self.grid_keys and self._one_problem_serves(links)
         """Whether congested steps differ only in bounds and costs of one problem."""
 

@@ -76,7 +76,7 @@ class WarmSolver:
         """Give the formulation and the problem this step's schedule, ranges and prices."""
         form = self.form
         self.model.move_to(self.profiles, self.states, step, self.schedule_mw[step])
-        if self.model.job.pricing != "uniform" or self.model.offers.explicit:  # else no trade is left that pays
+        if not self.model.traded_out:
             form.steer()
         form.write_to(self.problem)
 

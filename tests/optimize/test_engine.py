@@ -76,7 +76,7 @@ def test_lazy_limits_reach_the_optimum(seed):
 def test_the_dense_solver_reaches_the_optimum_by_itself(seed):
     problem, limits = random_problem(seed, curved=True, n_limits=80)
     problem.add_rows(limits.variables, limits.coefficients, -np.inf, limits.bound)
-    x, duals = solve_dense(problem)
+    x, duals, _ = solve_dense(problem)
     assert_optimal(problem, limits, x, duals[0], -duals[1:])
 
 
@@ -84,7 +84,7 @@ def test_piqp_takes_over_when_the_dense_solver_gives_up(monkeypatch):
     problem, limits = random_problem(1, curved=True, n_limits=80)
     problem.add_rows(limits.variables, limits.coefficients, -np.inf, limits.bound)
     monkeypatch.setattr(qp, "solve_dense", lambda problem: None)
-    x, duals = qp.solve_quadratic(problem)
+    x, duals, _ = qp.solve_quadratic(problem)
     assert_optimal(problem, limits, x, duals[0], -duals[1:])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_congestion.allocation.advice import advice, is_weak, try_alternatives, try_on_flows
 from pp_congestion.allocation.causes import by_shadow_price, by_shapley_value, read_causes
 from pp_congestion.allocation.shares import Allocator, Rule, Shares
 from pp_congestion.arrays import Floats, sum_by, texts
@@ -27,6 +28,8 @@ from pp_congestion.study.voltages import bus_columns
 MAX_ROWS = 1_000_000
 """The longest table with one row for each payer and branch, or payer and slack: what fits an Excel sheet."""
 SAMPLES = 100
+_TRIALS = 16
+"""The most causes on which other options are tried."""
 
 
 class Source(NamedTuple):
@@ -88,6 +91,22 @@ class Bill:
             more = allocator.voltage_shares(causes, self._scan, np.zeros(len(causes), int), model.unit_injection_mw)
             shares = Shares(*map(np.concatenate, zip(shares, more, strict=True)))._replace(pro_rata=shares.pro_rata)
         return shares, self.charged_weight @ shares.share if len(shares.share) else shares.pro_rata
+
+    def advice(self, allocator: Allocator, shares: Shares) -> str:
+        """A sentence with the options that share soundly what ``shares`` does not."""
+        weight = np.abs(self.charged_weight) * np.where(shares.uncaused, 1.0, shares.inflation) * is_weak(shares)
+        rows = np.sort(np.argsort(-weight, kind="stable")[: min(_TRIALS, np.count_nonzero(weight))])
+        model, count = self.study.model, len(self.charged)
+        flows = self.causes[self.charged[rows[rows < count]]]
+        voltages = self.voltage_causes[self.charged_voltages[rows[rows >= count] - count]]
+        point, injection_mw = np.zeros(len(voltages), int), model.unit_injection_mw
+        sound = [
+            try_on_flows(allocator, flows, model.flow_mw, injection_mw),
+            try_alternatives(
+                allocator, lambda other: other.voltage_shares(voltages, self._scan, point, injection_mw), point
+            ),
+        ]
+        return advice(np.concatenate(sound), weight[rows])
 
     @property
     def charged_weight(self) -> Floats:

@@ -1,5 +1,6 @@
 """Allocate the cost of the net's last redispatch."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -8,8 +9,9 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.allocation.bill import MAX_ROWS, SAMPLES, Bill, stored_options
+from pp_congestion.allocation.rates import per_mwh, rate_fields
 from pp_congestion.allocation.shares import INFLATION_LIMIT, Allocator, Rule, Shares
-from pp_congestion.arrays import matrix
+from pp_congestion.arrays import Floats, matrix
 from pp_congestion.errors import shorten
 from pp_congestion.grid.select import Slack
 from pp_congestion.study import records
@@ -25,7 +27,9 @@ class AllocationSummary(Summary):
         cost: the sum of all bills, which is the cost of the redispatch.
         payment: the part of that cost which goes to the payers themselves, for helping or for being shed.
         charged, credited: the sums of the positive bills, and of the negative ones without their sign.
-        largest: the three highest bills as ``(et, element, cost)``.
+        largest: the three highest bills as ``(et, element, cost)``; the highest credits if ``cost`` is negative.
+        min_cost_per_mwh, max_cost_per_mwh: the range of the bills, each over its payer's MW.
+        rates: that range in words, for loads and for generators, with their averages.
     """
 
     title: ClassVar[str] = "Cost allocation"
@@ -37,6 +41,9 @@ class AllocationSummary(Summary):
     credited: float
     n_payers: int
     largest: tuple[tuple[str, int, float], ...]
+    min_cost_per_mwh: float = math.nan
+    max_cost_per_mwh: float = math.nan
+    rates: str = ""
 
     def lines(self) -> Lines:
         lines = [
@@ -47,8 +54,10 @@ class AllocationSummary(Summary):
         ]
         if self.credited:
             lines.append(("bills", f"{amount(self.charged)} charged, {amount(self.credited)} credited"))
+        if self.rates:
+            lines.append(("per MWh", self.rates))
         if self.payment:
-            lines.append(("paid to the payers", amount(self.payment)))
+            lines.append((f"{'paid to' if self.payment > 0 else 'refunded by'} the payers", amount(abs(self.payment))))
         return [
             *lines,
             ("largest", "; ".join(f"{et} {element}: {amount(cost)}" for et, element, cost in self.largest)),
@@ -73,7 +82,8 @@ def allocate_cost(
     """Share the cost of the last redispatch among the loads, and write ``net.res_allocation``.
 
     Its ``cost`` is each payer's bill per hour, negative for a credit; the bills sum to the redispatch's
-    ``cost``. Beside it stand the ``payment`` that the payer gets in the redispatch (``shed_payment`` of it for
+    ``cost``. Beside it stand ``cost_per_mwh``, the bill over the payer's ``p_mw``, the
+    ``payment`` that the payer gets in the redispatch (``shed_payment`` of it for
     being shed) and ``net_cost``, the bill less the payment. ``res_allocation_branch`` has each overload's
     part, and ``res_allocation_detail`` each payer's part of that. Voltage limits have the same in
     ``res_allocation_voltage`` and its ``_detail``. Unless the method is pro rata, their cost is shared by the p.u.
@@ -115,7 +125,7 @@ def allocate_cost(
     bill = Bill(net, study, split, samples, seed, progress)
     allocator = Allocator(bill.study, rule)
     shares, share = bill.shares(allocator)
-    _note_weak_shares(bill, shares)
+    _note_weak_shares(bill, allocator, shares, share)
     payers, cost = bill.study.grid.units[allocator.payers], share * bill.cost
     payment = bill.paid(payers, "cost")
     columns = {
@@ -125,6 +135,7 @@ def allocate_cost(
         "payment": payment,
         "shed_payment": bill.paid(payers, "shed_cost"),
         "net_cost": cost - payment,
+        "cost_per_mwh": per_mwh(cost, bill.study.model.schedule_mw[allocator.payers]),
     }
     tables = {
         "res_allocation": pd.DataFrame(payers.labels() | columns),
@@ -143,39 +154,44 @@ def allocate_cost(
         credited=float(np.maximum(-cost, 0).sum()),
         n_payers=len(payers),
         largest=tuple(
-            (payers.et[k], int(payers.element[k]), float(cost[k])) for k in np.argsort(-cost, kind="stable")[:3]
+            (payers.et[k], int(payers.element[k]), float(cost[k]))
+            for k in np.argsort(cost if bill.cost < 0 else -cost, kind="stable")[:3]
         ),
+        **rate_fields(tables["res_allocation"], "p_mw"),
         notes=tuple(bill.study.notes),
     )
     records.store(net, "allocation", summary, tables, options=stored_options(rule, split), parent=bill.source)
     return summary
 
 
-def _note_weak_shares(bill: Bill, shares: Shares) -> None:
-    causes = bill.charged_elements
+def _note_weak_shares(bill: Bill, allocator: Allocator, shares: Shares, share: Floats) -> None:
+    """One note for all that is wrong with the shares, which ends with what suits the grid."""
+    causes, found = bill.charged_elements, []
     effects = "effects" if len(bill.charged_voltages) else "flows"
 
     def names(chosen: np.ndarray) -> str:
         return shorten((f"{et} {element}" for et, element in dict.fromkeys(causes[chosen].pairs())), 4)
 
-    undefined = np.isinf(shares.inflation)
-    inflated = (shares.inflation > INFLATION_LIMIT) & ~undefined
-    if inflated.any():
-        bill.study.note(
+    inflated, times = (shares.inflation > INFLATION_LIMIT) & ~shares.uncaused, np.abs(share).sum()
+    if inflated.any() and times > INFLATION_LIMIT:
+        found.append(
             f"The payers' {effects} on {names(inflated)} nearly cancel, and this near-zero denominator inflates the"
-            f" shares up to {shares.inflation[inflated].max():,.0f}-fold."
-            " Try counterflows='ignore' or method='tracing'.",
-            warning=True,
+            f" bills: without their signs, they add up to {times:,.1f} times the cost."
         )
-    if undefined.any():
-        text = f"The payers' {effects} on {names(undefined)} add up to a zero denominator"
-        bill.study.note(f"{text}, so that cost is shared pro rata.", warning=True)
+    if shares.uncaused.any():
+        text = f"The payers' {effects} on {names(shares.uncaused)} add up to a zero denominator"
+        found.append(f"{text}, so that cost is shared pro rata.")
+    warning = bool(found) or bool((causes.et[shares.reversed] == "bus").any())
     if shares.reversed.any():
-        on_voltage = bool((causes.et[shares.reversed] == "bus").any())
-        bill.study.note(
+        found.append(
             f"Together the payers relieve {names(shares.reversed)}, so those who help it most pay most for it."
-            f" counterflows='ignore' avoids that.{' generator_share=1 charges the generators.' * on_voltage}",
-            warning=on_voltage,
+        )
+    if found:
+        bill.study.note(" ".join([*found, bill.advice(allocator, shares)]), warning=warning)
+    if bill.cost < 0 and allocator.rule.method != "pro_rata":
+        bill.study.note(
+            "Refunds exceed payments, so the bills hand out a gain, and most of it to those who cause the overloads."
+            " method='pro_rata' hands it out by MW."
         )
 
 

@@ -22,8 +22,12 @@ from pp_congestion.study.context import Study
 
 METHODS = ("pro_rata", "ptdf", "zbus", "tracing")
 INFLATION_LIMIT = 10.0
-"""A warning is due once the shares of one overload, taken without their signs, add up to more than this."""
+"""Shares are inflated once, taken without their signs, they add up to more than this."""
 _ENTRIES = 500_000
+
+
+class NobodyToChargeError(InputError):
+    """One side that has to pay has no power."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +60,11 @@ class Shares(NamedTuple):
     """For each cause, the sum of its shares without their signs; inf where it fell back to ``pro_rata``."""
     reversed: np.ndarray
     """The causes that the payers relieve in total, so that eq. 6.9 charges those who help."""
+
+    @property
+    def uncaused(self) -> Bools:
+        """The causes on which the payers have no effect in total."""
+        return np.isinf(self.inflation)
 
 
 class Allocator:
@@ -119,7 +128,7 @@ class Allocator:
             whole_mw = size_mw.sum(axis=-1, keepdims=True)
             if not (whole_mw > 0).all():
                 who = "no load draws power; pass generator_share=1" if sign < 0 else "no generator gives power"
-                raise InputError(f"there is nobody to charge: {who}")
+                raise NobodyToChargeError(f"there is nobody to charge: {who}")
             by_size = size_mw / whole_mw
             pro_rata += part * by_size
             if self.rule.method == "pro_rata" or not len(causes):

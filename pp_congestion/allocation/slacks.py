@@ -9,6 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.allocation.bill import MAX_ROWS, SAMPLES, Bill, stored_options
+from pp_congestion.allocation.rates import per_mwh
 from pp_congestion.allocation.shares import INFLATION_LIMIT, Allocator, Rule
 from pp_congestion.errors import InputError, check_choice, shorten
 from pp_congestion.study import records
@@ -99,9 +100,9 @@ def compare_slacks(
         raise InputError(f"slacks must name from 1 to {MAX_ROWS // max(len(payers), 1):,} buses, not {len(buses):,}")
     columns, inflated = [], []
     for bus in buses:
-        shares, share = bill.shares(allocator.with_slack(bus))
+        share = bill.shares(allocator.with_slack(bus))[1]
         columns.append(share * bill.cost)
-        inflated += [bus] * bool((shares.inflation > INFLATION_LIMIT).any())
+        inflated += [bus] * bool(np.abs(share).sum() > INFLATION_LIMIT)
     if inflated:
         bill.study.note(
             f"With the slack at bus {shorten(inflated)}, a near-zero denominator inflates the shares.",
@@ -117,6 +118,8 @@ def compare_slacks(
         "min_slack_bus": labels[bills.argmin(axis=1)],
         "max_slack_bus": labels[bills.argmax(axis=1)],
     }
+    p_mw = bill.study.model.schedule_mw[allocator.payers]
+    ranges |= {f"{name}_per_mwh": per_mwh(ranges[name], p_mw) for name in ("min_cost", "max_cost")}
     tables = {
         "res_allocation_slack": pd.DataFrame(long | {"slack_bus": np.tile(labels, len(payers)), "cost": bills.ravel()}),
         "res_allocation_range": pd.DataFrame(payers.labels() | ranges),

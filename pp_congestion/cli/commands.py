@@ -8,11 +8,12 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.allocation.run import allocate_cost
-from pp_congestion.allocation.shares import Rule
+from pp_congestion.allocation.shares import NobodyToChargeError, Rule
 from pp_congestion.check.run import check_net
 from pp_congestion.cli import period
 from pp_congestion.cli.ac_hint import ac_hint
 from pp_congestion.cli.console import Console
+from pp_congestion.cli.schedule import schedule_by_market
 from pp_congestion.congestion import find_congestion
 from pp_congestion.errors import ConvergenceError, InputError, shorten
 from pp_congestion.files.bids import read_bids
@@ -20,6 +21,7 @@ from pp_congestion.files.cells import as_text, quote
 from pp_congestion.files.grids import read_grid
 from pp_congestion.market.compare import compare_markets
 from pp_congestion.market.run import clear_market
+from pp_congestion.networks import simbench_germany
 from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.run import run_redispatch
 from pp_congestion.series.curtailment import create_curtailment_bids
@@ -48,6 +50,8 @@ def input_files(args: Namespace) -> list[str]:
 
 def check_flags(args: Namespace) -> None:
     """Refuse bad values, and flags that do not go together, before anything takes time."""
+    if args.grid != period.GERMANY:
+        _refuse(args, "scenario", f"belongs to the grid {period.GERMANY}")
     if args.command in ("study", "series"):
         if args.sensitivity == "ac" and args.flow != "ac":
             raise InputError("--sensitivity ac needs --ac")
@@ -57,6 +61,8 @@ def check_flags(args: Namespace) -> None:
             _refuse(args, "run_control", "needs --ac, as a DC flow runs no controllers")
         Options(**_given(args, _REDISPATCH_OPTIONS))
         Rule(**_given(args, _ALLOCATION_OPTIONS))
+        if args.pricing != "zonal":
+            _refuse(args, "zones", "needs --pricing zonal")
     if args.command == "series" and (args.curtailment_price is None) != (args.balancing_price is None):
         raise InputError("--curtailment-price and --balancing-price go together")
     if args.command == "market" and args.compare:
@@ -67,7 +73,10 @@ def check_flags(args: Namespace) -> None:
 
 def load_grid(args: Namespace, console: Console) -> pandapowerNet:
     """The net with the bids of ``--bids``, and with no results of earlier runs but zones."""
-    net = period.simbench_grid(args.grid) if period.is_simbench_code(args.grid) else read_grid(args.grid)
+    if args.grid == period.GERMANY:
+        net, args.own_profiles = simbench_germany(**_given(args, "scenario"))
+    else:
+        net = period.simbench_grid(args.grid) if period.is_simbench_code(args.grid) else read_grid(args.grid)
     _forget_results(net)
     if getattr(args, "slack", None) is not None and args.slack not in net.bus.index:
         raise InputError(f"--slack {args.slack} is not the index of a bus")
@@ -94,6 +103,8 @@ def how_to_fix(args: Namespace) -> str:
     """How a user of the command line applies the Python that it has printed."""
     if period.is_simbench_code(args.grid):
         steps = ["import simbench", f"net = simbench.get_simbench_net({args.grid!r})"]
+    elif args.grid == period.GERMANY:
+        steps = [f"net, _ = pc.networks.simbench_germany({args.scenario or 0})"]
     else:
         steps = [f"net = pc.read_grid({args.grid!r})"]
     if getattr(args, "bids", None) is not None:
@@ -116,7 +127,10 @@ def check(net: pandapowerNet, args: Namespace, console: Console) -> bool:
 
 
 def study(net: pandapowerNet, args: Namespace, console: Console) -> bool:
-    """Find the broken limits, redispatch and allocate the cost."""
+    """Find the broken limits, if asked after a market; redispatch, and allocate the cost."""
+    if args.pricing is not None:
+        options = _given(args, "pricing zones outages overload_price")
+        console.show(schedule_by_market(net, **options, progress=console.progress), without=["next"])
     shared: dict[str, Any] = {"outages": args.outages, "progress": console.progress}
     result: CheckedSummary = find_congestion(net, **_given(args, _FLOW_OPTIONS), **shared)
     console.show(result)
@@ -124,10 +138,17 @@ def study(net: pandapowerNet, args: Namespace, console: Console) -> bool:
         result = run_redispatch(net, **_given(args, _REDISPATCH_OPTIONS), **shared)
         console.show(result, _largest_moves(net, net.res_redispatch) + _remedy_moves(net))
         if result.cost:
-            console.show(allocate_cost(net, **_given(args, _ALLOCATION_OPTIONS), progress=console.progress))
+            _allocate(net, args, console)
     if result.flow == "dc":
         console.say(f"\n{ac_hint(net)}")
     return _passes(result.secure, result, args, console)
+
+
+def _allocate(net: pandapowerNet, args: Namespace, console: Console) -> None:
+    try:
+        console.show(allocate_cost(net, **_given(args, _ALLOCATION_OPTIONS), progress=console.progress))
+    except NobodyToChargeError as error:
+        console.note(console.reword(f"The cost is not allocated, as {error}."))
 
 
 def market(net: pandapowerNet, args: Namespace, console: Console) -> bool:
@@ -146,7 +167,7 @@ def market(net: pandapowerNet, args: Namespace, console: Console) -> bool:
 
 def zones(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     """Divide the buses into zones. No operating point is judged, so it counts as secure."""
-    options = _given(args, "method flowgates threshold max_zones connected outages overload_price")
+    options = _given(args, "method flowgates threshold max_zones min_load_share connected outages overload_price")
     result = find_zones(net, **options, progress=console.progress)
     members = net.res_zone.groupby("zone").groups
     lines = [(f"zone {zone:.0f}", f"bus {shorten(buses, 12)}") for zone, buses in members.items()]
@@ -160,7 +181,8 @@ def series(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     """Redispatch every step of the profiles, or only find its broken limits."""
     if args.curtailment_price is not None:
         create_curtailment_bids(net, price=args.curtailment_price, balancing_price=args.balancing_price)
-    profiles = period.load_profiles(net, args.profiles, _given(args, f"{_TABLE_OPTIONS} et dayfirst timezone"))
+    reading = _given(args, f"{_TABLE_OPTIONS} et dayfirst timezone")
+    profiles = period.load_profiles(net, args.profiles, reading, args.own_profiles)
     options = _given(args, f"{_REDISPATCH_OPTIONS} {_ALLOCATION_OPTIONS} outages pricing zones n_jobs checkpoint")
     if "method" in options:
         options["allocation"] = options.pop("method")

@@ -19,6 +19,7 @@ _SWITCHES = {
     "outages='all'": "--n-1",
     "to apply_market and run_redispatch": "to a redispatch, which --compare prices",
     "Pass flowgates, or outages such as 'all'": "Pass --flowgate or --n-1",
+    "slack=None": "leaving out --slack",
     "pass et=": "pass --et",
     "pass sheet=": "pass --sheet",
     "dayfirst=False": "--monthfirst",
@@ -73,6 +74,8 @@ class Console:
         self.progress = sys.stderr.isatty()
         self.offered_fix = False
         """Whether Python to paste has been printed."""
+        self.notes: list[str] = []
+        """What the command itself has to say, for the report."""
 
     def reword(self, text: str) -> str:
         """``reword`` for this command."""
@@ -86,15 +89,20 @@ class Console:
         text = re.sub(r"[\0-\t\v-\x1f\x7f-\x9f]", "?", text)
         print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
 
-    def show(self, summary: Summary, more: Lines | None = None) -> None:
+    def show(self, summary: Summary, more: Lines | None = None, *, without: Collection[str] = ()) -> None:
         """Print a summary with further lines, and with those of its reservations and notes that are new."""
         notes = [("note", note) for note in summary.further_notes() if note not in self._said]
-        lines = summary.lines()
+        lines = [line for line in summary.lines() if line[0] not in without]
         reserved = {text for label, text in lines if label in summary.reservations}
         figures = [(label, self.reword(text)) for label, text in lines if text not in reserved & self._said]
         self._said.update(summary.notes, reserved)
         figures += (more or []) + [(label, self.reword(text)) for label, text in notes]
         self.say(f"\n{summary.title}{_Block(figures=figures)!r}")
+
+    def note(self, text: str) -> None:
+        """Print a note that belongs to no study, and keep it for the report."""
+        self.notes.append(text)
+        self.say(f"\n{text}")
 
     def warning(self, text: str) -> None:
         """Print a warning, unless it has been printed."""

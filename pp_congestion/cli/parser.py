@@ -94,13 +94,14 @@ def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
             [f"{name} {example}" for example in _EXAMPLES[name]], _CHECK_EXIT_CODES if name == "check" else _EXIT_CODES
         ),
     )
-    parser.set_defaults(help_text=parser.format_help)
+    parser.set_defaults(help_text=parser.format_help, own_profiles=None)
     add = parser.add_argument
     add(
         "grid",
         metavar="GRID",
         help="a pandapower file (.json, .xlsx), a MATPOWER case (.m, .mat), a SimBench code, or a case such as case118",
     )
+    add("--scenario", type=int, choices=(0, 1, 2), help="of the grid simbench_germany: its present (0) or a future")
     add("--out", metavar="FILE", help="write a report: .html, .xlsx, or .json (the net with its results)")
     add("--overwrite", action="store_true", help="let --out replace any file except an input")
     return parser
@@ -212,6 +213,7 @@ def _study(parser: argparse.ArgumentParser) -> None:
     _strict(parser)
     _redispatch(parser)
     _allocation(parser)
+    _pricing(parser, "first clear such a market, and take its dispatch as the schedule")
     _tables(parser)
 
 
@@ -239,6 +241,7 @@ def _zones(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=THRESHOLDS, help="group by effect on the flowgates (cdf, the default) or by nodal price")
     add("--max-zones", type=int, metavar="N", help="merge the most similar zones until there are no more")
     add("--threshold", type=float, metavar="SHARE", help="how much the buses of a zone may differ, as a share")
+    add("--min-load-share", type=float, metavar="SHARE", help="the least share of the grid's load in each zone")
     add("--connected", action="store_const", const=True, help="keep each zone in one piece")
     add(
         "--flowgate",

@@ -2,7 +2,6 @@
 
 import os
 import re
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,14 @@ from pandapower import pandapowerNet
 
 from pp_congestion.errors import InputError, shorten
 from pp_congestion.files.profiles import read_profiles
+from pp_congestion.networks._simbench import import_simbench
 from pp_congestion.profiles.checks import check_profiles
 from pp_congestion.profiles.controllers import controllers
 from pp_congestion.profiles.model import Key
 
 Frames = dict[Key, pd.DataFrame]
+GERMANY = "simbench_germany"
+"""The name of the case that comes with its profiles."""
 
 
 def is_simbench_code(grid: str) -> bool:
@@ -23,30 +25,26 @@ def is_simbench_code(grid: str) -> bool:
     return bool(re.fullmatch(r"\d+-\w+-\w+-[\d.a-z]*-\d+-\w+", grid)) and not os.path.exists(grid)
 
 
-def _simbench() -> ModuleType:
-    try:
-        import simbench
-    except ImportError:
-        raise InputError("SimBench grids and profiles need the package simbench: pip install simbench") from None
-    return simbench
-
-
 def simbench_grid(code: str) -> pandapowerNet:
     """The SimBench grid with this code."""
-    if code not in _simbench().collect_all_simbench_codes():
+    if code not in import_simbench().collect_all_simbench_codes():
         raise InputError(f"{code!r} is not a SimBench code; an example is 1-HV-mixed--2-sw")
-    return _simbench().get_simbench_net(code)
+    return import_simbench().get_simbench_net(code)
 
 
-def load_profiles(net: pandapowerNet, paths: list[str] | None, options: dict[str, Any]) -> Frames | None:
-    """The profiles in the files, else those of a SimBench grid, else None for the net's controllers."""
+def load_profiles(
+    net: pandapowerNet, paths: list[str] | None, options: dict[str, Any], own: Frames | None = None
+) -> Frames | None:
+    """The profiles in the files, else a case's ``own`` or a SimBench grid's, else None for the controllers."""
     if paths:
         return _from_files(net, paths, options)
+    if own is not None:
+        return own
     if controllers(net)[0]:
         return None
     if not isinstance(net.get("profiles"), dict):
         raise InputError("the grid has neither SimBench profiles nor a ConstControl; give files with --profiles")
-    frames = _simbench().get_absolute_values(net, profiles_instead_of_study_cases=True)
+    frames = import_simbench().get_absolute_values(net, profiles_instead_of_study_cases=True)
     clock = net.profiles["load"].time  # German local time, in quarter-hours
     steps = pd.date_range(
         pd.to_datetime(clock.iloc[0], dayfirst=True), periods=len(clock), freq="15min", tz="Europe/Berlin"

@@ -84,5 +84,5 @@ def _write(
         console.warning(f"There are no results, so {args.out} was not written.")
         return
     title = title or net.name or os.path.basename(args.grid)
-    write_report(net, args.out, title=title, overwrite=args.overwrite, inputs=inputs)
+    write_report(net, args.out, title=title, overwrite=args.overwrite, inputs=inputs, notes=console.notes)
     console.say(f"\nWrote {args.out}")

@@ -1,5 +1,6 @@
 """Plots of the results on a net. Each takes ``ax`` and returns the axes, and none changes the net."""
 
+from pp_congestion.plotting.breakdown import plot_breakdown
 from pp_congestion.plotting.costs import plot_bill_ranges, plot_bills, plot_cost_curve
 from pp_congestion.plotting.demand_response import plot_cost_distribution, plot_response_history
 from pp_congestion.plotting.loading import plot_congestion, plot_redispatch
@@ -12,6 +13,7 @@ from pp_congestion.plotting.voltage_profile import plot_voltage_profile
 __all__ = [
     "plot_bill_ranges",
     "plot_bills",
+    "plot_breakdown",
     "plot_calendar",
     "plot_congested_hours",
     "plot_congestion",

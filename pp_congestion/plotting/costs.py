@@ -67,7 +67,9 @@ def plot_bills(
     for k, (method, bill) in enumerate(shown.items()):
         place = np.arange(len(shown)) - 0.4 + (k + 0.5) * height
         ax.barh(place, bill, height, color=style.PALETTE[k], label=_NAMES.get(method, method))
-    title = f"Bills for {bills.iloc[:, 0].sum():,.0f} per hour{_part(len(shown), len(bills), 'largest')}"
+    whole = bills.iloc[:, 0].sum()
+    title = f"Bills for {whole:,.0f} per hour" if whole > -0.5 else f"Bills for a net refund of {-whole:,.0f} per hour"
+    title += _part(len(shown), len(bills), "largest")
     style.legend_below(ax)
     return style.finish_chart(ax, title, _BILL, "", values="x")
 

@@ -20,6 +20,7 @@ SHARED_TABLES = ("res_outage", "res_unsupplied")
 CONVENTIONS = (
     "A branch is overloaded when pandapower's power flow shows its loading above max_loading_percent (100 if unset).",
     "Flow is positive into the from or hv end. A unit's change is that of its own p_mw, so shed load is negative.",
+    "Totals up and down, also by type and by zone, are those of the injection, so shed load counts as up.",
     "Prices are per MWh and costs per hour, unless a line says otherwise, in the currency of the inputs.",
 )
 VOLTAGE_CONVENTION = (
@@ -48,6 +49,8 @@ class Report:
     left_out: list[str]
     """One sentence for each study whose results are out of date."""
     stale_tables: list[str]
+    notes: tuple[str, ...] = ()
+    """The caller's own."""
 
     @property
     def origin(self) -> str:
@@ -62,8 +65,16 @@ class Report:
 
     @property
     def warnings(self) -> list[str]:
-        """What was left out, and the notes of every study."""
-        return self.left_out + [f"{record.title}: {note}" for record in self.studies.values() for note in record.notes]
+        """What was left out, and the notes. One that several studies have is given once."""
+        said_by: dict[str, list[str]] = {}
+        for record in self.studies.values():
+            for note in dict.fromkeys(record.notes):
+                said_by.setdefault(note, []).append(record.title)
+        notes = [
+            f"{titles[0] if len(titles) == 1 else f'In {len(titles)} studies ({shorten(titles)})'}: {note}"
+            for note, titles in said_by.items()
+        ]
+        return [*self.left_out, *self.notes, *notes]
 
     @property
     def conventions(self) -> list[str]:

@@ -58,6 +58,10 @@ _LABELS = {
     "shadow_price": "shadow price (per MWh)",
     "price": "price (per MWh)",
     "p_unconstrained_mw": "power without limits (MW)",
+    "cost_per_mwh": "cost (per MWh)",
+    "min_cost_per_mwh": "min cost (per MWh)",
+    "max_cost_per_mwh": "max cost (per MWh)",
+    "n_units_moved": "units moved",
     "reinforcement_value": "one more MW saves",
     "voltage_violations": "buses outside band",
     "voltage_violations_before": "buses outside band before",
@@ -152,6 +156,8 @@ def _tables(report: Report, names: Iterable[str], record: Record | None = None) 
         source = escape(f"net.{name}, {rows}")
         if name.endswith("_bus"):  # elsewhere these columns are voltages
             table = table.rename(columns={"min_vm_pu": "lower_limit_pu", "max_vm_pu": "upper_limit_pu"})
+        if name.endswith(("_type", "_zone")) and "n_units_moved" in table:
+            table = _name_missing(table, name.rpartition("_")[2])
         header, body = _cells(table, view.units)
         if not view.title:
             source = f"{escape(view.content)}: {source}" if view.content else source
@@ -164,6 +170,11 @@ def _tables(report: Report, names: Iterable[str], record: Record | None = None) 
             more = f"<summary>{len(body) - _OPEN_ROWS:,} more rows</summary>{_grid(header, body[_OPEN_ROWS:])}"
             shown.append(f"{_grid(header, body[:_OPEN_ROWS])}<details>{more}</details>")
     return "\n".join(shown + folded)
+
+
+def _name_missing(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """A sum over what has no type or zone would read as a total if its cell were empty."""
+    return table.assign(**{column: table[column].astype(object).where(table[column].notna(), f"no {column}")})
 
 
 def _grid(header: str, body: list[str]) -> str:

@@ -12,6 +12,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion import plotting
 from pp_congestion.errors import InputError, warn
+from pp_congestion.plotting.breakdown import active_rows, chart_height
 from pp_congestion.plotting.loading import PAIR_INCHES
 from pp_congestion.plotting.style import detached_figures, new_figure
 from pp_congestion.plotting.voltages import has_voltages
@@ -65,8 +66,9 @@ def figures(report: Report, study: str) -> Iterator[Picture]:
 
 def _plots(report: Report, study: str) -> list[Plot]:
     record, plots = report.studies[study], _PLOTS.get(study, [])
+    sums = _breakdowns(report, study)
     if not has_voltages(study, record):
-        return plots
+        return plots[:1] + sums + plots[1:]
     moves = study != "congestion" and not record.options.get("find_only")
     voltages: list[Plot] = [
         (partial(_voltage_maps, study=study), "Maps of the voltages before and after the redispatch")
@@ -74,6 +76,7 @@ def _plots(report: Report, study: str) -> list[Plot]:
         else (partial(plotting.plot_voltage_map, study=study), "Map of the voltages"),
         (partial(plotting.plot_voltage_profile, study=study), "The voltages by distance from the slack"),
     ]
+    voltages += sums
     if study != "series":
         return plots + voltages
     steps = report.net.res_series_step
@@ -83,6 +86,23 @@ def _plots(report: Report, study: str) -> list[Plot]:
     calendar = partial(plotting.plot_calendar, column="voltage_violations_before")
     voltages.insert(1, (calendar, "The buses outside their band by day and time of day"))
     return (plots if (steps.overload_before_mw > 0).any() else []) + voltages
+
+
+def _breakdowns(report: Report, study: str) -> list[Plot]:
+    """A single row says no more than the summary does."""
+    return [
+        (partial(_moves_and_payments, study=study, by=by), f"The moves and payments by {by}")
+        for by in ("type", "zone")
+        if f"res_{study}_{by}" in report.studies[study].tables
+        and study in ("redispatch", "series")
+        and len(active_rows(report.net, study, by)) > 1
+    ]
+
+
+def _moves_and_payments(net: pandapowerNet, study: str, by: str) -> list[Any]:
+    figure = new_figure((PAIR_INCHES[0], chart_height(len(active_rows(net, study, by)))))
+    pair = zip((False, True), figure.subplots(1, 2), strict=True)
+    return [plotting.plot_breakdown(net, by, study=study, payments=payments, ax=ax) for payments, ax in pair]
 
 
 def _voltage_maps(net: pandapowerNet, study: str) -> list[Any]:

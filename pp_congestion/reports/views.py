@@ -41,6 +41,17 @@ def _outside_band(table: pd.DataFrame) -> pd.Series:
     return table.outside_band.astype(bool) | table.outside_band_before.astype(bool)
 
 
+def _breakdown(by: str, unit: str, period: str) -> View:
+    return View(
+        f"Moves and payments by {by}",
+        "cost",
+        lambda table: (table.n_units_moved > 0) | (table.paid + table.refunded > 1e-9),
+        hidden_if_zero=(f"shed_{unit}", "refunded"),
+        units=dict.fromkeys(("paid", "refunded", "cost"), period),
+        content=f"The rise and fall of the injection, in which shed load is a rise, and the payments, by {by}",
+    )
+
+
 _LEVEL = ("level_of_overloading_percent",)
 _PER_HOUR = {"cost": "per hour"}
 _PER_PU = {"shadow_price": "per p.u. and hour"}
@@ -62,6 +73,10 @@ VIEWS = {
         hidden=("p_set_mw",),
         hidden_if_zero=("shed_mw", "shed_cost", "loss_mw"),
     ),
+    "res_redispatch_type": _breakdown("type", "mw", "per hour"),
+    "res_redispatch_zone": _breakdown("zone", "mw", "per hour"),
+    "res_series_type": _breakdown("type", "mwh", "over the period"),
+    "res_series_zone": _breakdown("zone", "mwh", "over the period"),
     "res_redispatch_tap": View("Taps", rows=lambda table: table.tap_pos != table.tap_pos_before),
     "res_redispatch_setpoint": View(
         "Reactive power and voltage set points",
@@ -159,6 +174,8 @@ VIEWS = {
 def view_of(name: str, table: pd.DataFrame, record: Record | None) -> View:
     """The view of a table, without what says nothing under the options of its study."""
     view = VIEWS.get(name, View())
+    if name in ("res_redispatch_zone", "res_series_zone") and table.zone.isna().all():
+        return replace(view, rows=lambda table: table.zone.notna())
     if record is None:
         return view
     if name == "res_redispatch_bus" and "res_redispatch_voltage" in record.tables:  # that one has the violations

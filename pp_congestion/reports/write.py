@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import pandapower as pp
@@ -20,6 +21,7 @@ def write_report(
     title: str | None = None,
     overwrite: bool = False,
     inputs: FilePath | Iterable[FilePath] = (),
+    notes: str | Iterable[str] = (),
 ) -> None:
     """Write the results of every study that has run on the net. The ending of ``path`` chooses the format.
 
@@ -36,6 +38,7 @@ def write_report(
         overwrite: replace any file at ``path``. Without it, only an earlier page or an unedited workbook
             of this function is replaced.
         inputs: files that are never replaced, not even with ``overwrite``.
+        notes: sentences of your own, which the page and the workbook show before the studies' notes.
 
     Raises:
         StaleResultError: no study has run, or the net has changed since. Report before you apply.
@@ -52,7 +55,9 @@ def write_report(
     """
     protected = _as_list(inputs)
     target = check_report_path(path, overwrite=overwrite, inputs=protected)
-    report = collect(net, title)
+    if not isinstance(notes, Iterable):
+        raise InputError(f"notes must be a sentence or a list of them, not {notes!r}")
+    report = replace(collect(net, title), notes=(notes,) if isinstance(notes, str) else tuple(map(str, notes)))
     for text in report.left_out:
         warn(text)
     data = _FORMATS[target.suffix.lower()](report)

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pp_congestion.allocation.shares import INFLATION_LIMIT, Allocator
+from pp_congestion.allocation.advice import try_alternatives, try_on_flows
+from pp_congestion.allocation.shares import Allocator, Shares
 from pp_congestion.arrays import Bools, Floats, Ints, matrix, sum_by
 from pp_congestion.errors import InputError
 from pp_congestion.optimize.engine import Binding
@@ -13,6 +14,7 @@ from pp_congestion.redispatch.ac_rows import Wanted
 from pp_congestion.redispatch.options import MW_PER_PU
 from pp_congestion.sensitivity.ac_scan import AcScan
 from pp_congestion.sensitivity.screen import tolerance_mw
+from pp_congestion.series.bills import mark, note_unallocated
 
 
 def ac_shares(
@@ -22,32 +24,41 @@ def ac_shares(
     binding: Sequence[tuple[Binding, Binding]],
     flow_mw: Floats,
     injection_mw: Floats,
-) -> tuple[Floats, Bools]:
-    """Each payer's share at some points of the scan, and at which a near-zero denominator inflates the shares.
+) -> tuple[Floats, Ints]:
+    """Each payer's share at some points of the scan, and their marks as in ``block_shares``.
 
     Each point has its binding flows and voltages, and a row of DC flows and injections.
     """
     count = len(points)
     row, causes, weight, is_voltage = _causes(before, points, binding, allocator.study.flow.voltage_limits)
-    share, inflated = np.zeros((count, len(allocator.payers))), np.zeros(count, bool)
+    share, marks = np.zeros((count, len(allocator.payers))), np.zeros(count, np.int64)
+    flows, voltages = np.flatnonzero(~is_voltage), np.flatnonzero(is_voltage)
+
+    def of_voltages(who: Allocator, own: Ints) -> Shares:
+        return who.voltage_shares(causes[own], before, points[row[own]], injection_mw[row[own]])
+
+    def try_flows(rows: Ints) -> Bools:
+        own = flows[rows]
+        return try_on_flows(allocator, causes[own], flow_mw[row[own]], injection_mw[row[own]])
+
+    def try_voltages(rows: Ints) -> Bools:
+        return try_alternatives(allocator, lambda other: of_voltages(other, voltages[rows]), np.zeros(len(rows)))
+
     try:
-        flows, voltages = np.flatnonzero(~is_voltage), np.flatnonzero(is_voltage)
         by_flow = allocator.shares(causes[flows], flow_mw[row[flows]], injection_mw[row[flows]])
-        by_voltage = allocator.voltage_shares(
-            causes[voltages], before, points[row[voltages]], injection_mw[row[voltages]]
-        )
+        by_voltage = of_voltages(allocator, voltages)
     except InputError as error:
         for k in range(count if count > 1 else 0):
             one = slice(k, k + 1)
-            share[one], inflated[one] = ac_shares(
+            share[one], marks[one] = ac_shares(
                 allocator, before, points[one], binding[one], flow_mw[one], injection_mw[one]
             )
-        allocator.study.note(f"The cost of some steps is not allocated, as {error}.", warning=True)
-        return share, inflated
-    for own, shares in ((flows, by_flow), (voltages, by_voltage)):
+        note_unallocated(allocator.study, error)
+        return share, marks
+    for own, shares, trial in ((flows, by_flow, try_flows), (voltages, by_voltage, try_voltages)):
         share += matrix(weight[own], row[own], np.arange(len(own)), (count, len(own))) @ shares.share
-        inflated[row[own[shares.inflation > INFLATION_LIMIT]]] = True
-    return share, inflated
+        marks |= mark(shares, row[own], weight[own], count, trial)
+    return share, marks
 
 
 def _causes(

@@ -20,7 +20,6 @@ Arrays: TypeAlias = dict[str, np.ndarray]
 
 STATUSES = ("uncongested", "redispatched", "congested", "infeasible", "not converged", "refused")
 UNCONGESTED, REDISPATCHED, CONGESTED, INFEASIBLE, NOT_CONVERGED, REFUSED = range(len(STATUSES))
-MAX_NOTES = 10
 _PAID = ("cost", "up_mw", "down_mw", "curtailed_mw", "shed_mw")
 _LOADED = ("overload_before_mw", "overload_mw", "worst_loading_before_percent", "worst_loading_percent")
 VOLTAGE_COLUMNS = tuple(
@@ -29,7 +28,7 @@ VOLTAGE_COLUMNS = tuple(
     for name, unit in (("min_vm", "_pu"), ("max_vm", "_pu"), ("voltage_violations", ""))
 )
 _BY_BRANCH = ("congested", "overloaded", "binding", "overload_before_mw", "shadow_price")
-_BY_MOVER = ("scheduled_mw", "up_mw", "down_mw", "shed_mw", "cost", "allocated", "listed", "moved")
+_BY_MOVER = ("scheduled_mw", "up_mw", "down_mw", "shed_mw", "cost", "refunded", "allocated", "listed", "moved")
 
 
 class Ledger:
@@ -42,7 +41,9 @@ class Ledger:
             name: np.full(count, np.nan) for name in (*_LOADED, *VOLTAGE_COLUMNS, "market_cost", "use", "unsupplied_mw")
         }
         self.step["violation_pu"] = np.zeros(count)
-        self.step |= {name: np.zeros(count, bool) for name in ("secure", "confirmed", "checked", "inflated")}
+        self.step |= {name: np.zeros(count, bool) for name in ("secure", "confirmed", "checked")}
+        self.step["inflated"] = np.zeros(count, np.int64)
+        """The marks of ``series.bills``."""
         self.step |= {"status": np.zeros(count, np.int8)}
         self.step |= {"doubts": np.zeros((count, len(KINDS)))}
         self.worst = Worst.none()
@@ -125,7 +126,7 @@ class Ledger:
         own = slice(None) if movers is self.model.movers else self.model.movers.find(movers.et, movers.element)
         up_mw, down_mw = np.maximum(settled.ordered_mw, 0.0), np.maximum(-settled.ordered_mw, 0.0)
         by_mover = {"up_mw": up_mw, "down_mw": down_mw, "shed_mw": settled.shed_mw, "cost": settled.cost}
-        by_mover["moved"] = np.abs(settled.remedy_move)
+        by_mover |= {"moved": np.abs(settled.remedy_move), "refunded": np.maximum(-settled.cost, 0.0)}
         for name, values in by_mover.items():
             self.sum[name][own] += values.sum(axis=0)
         self.sum["listed"][own] += (settled.delta_p_mw != 0).any(axis=0)
@@ -171,8 +172,8 @@ class Ledger:
         failed, study = np.flatnonzero(self.failed), self.model.study
         texts = {
             "reasons": [self.reasons[step] for step in failed.tolist()],
-            "notes": study.notes[:MAX_NOTES],
-            "warnings": study.warnings[:MAX_NOTES],
+            "notes": study.notes,
+            "warnings": study.warnings,
         }
         groups = {
             "step": self.step,
@@ -207,6 +208,7 @@ def add_up(blocks: Iterable[Arrays], max_confirmed: int) -> Arrays:
     """The ledger of the whole series. Blocks are added in their order, so the sums are the same to the last bit."""
     total: Arrays = {}
     parts: dict[str, list[np.ndarray]] = {}
+    said: dict[str, dict[str, None]] = {}
     worst = Worst.none()
     for block in blocks:
         worst = worst.or_worse(worst_of(block))
@@ -216,10 +218,10 @@ def add_up(blocks: Iterable[Arrays], max_confirmed: int) -> Arrays:
                 total[key] = getattr(worst, key.partition(".")[2])
             elif group == "step" or key == "text.reasons":
                 parts.setdefault(key, []).append(values.astype(object) if group == "text" else values)
+            elif group == "text":
+                said.setdefault(key, {}).update(dict.fromkeys(values.tolist()))
             elif key not in total:
                 total[key] = values
-            elif group == "text":
-                total[key] = np.array(list(dict.fromkeys([*total[key], *values]))[:MAX_NOTES], dtype=str)
             elif group == "sample":
                 total[key] = np.concatenate([total[key], values])
             else:
@@ -228,4 +230,5 @@ def add_up(blocks: Iterable[Arrays], max_confirmed: int) -> Arrays:
             choose_samples(total["sample.cost"], total["sample.use"], total["sample.priority"], max_confirmed)
         )
         total |= {key: values[kept] for key, values in total.items() if key.startswith("sample.")}
+    total |= {key: np.array(list(notes), dtype=object) for key, notes in said.items()}
     return total | {key: np.concatenate(values) for key, values in parts.items()}

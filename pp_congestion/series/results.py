@@ -7,10 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from pp_congestion.allocation.rates import rate_fields
 from pp_congestion.arrays import Bools, Floats, Ints, sum_by, texts
 from pp_congestion.errors import shorten
 from pp_congestion.grid.powerflow import FLOW_FUNCTIONS, voltage_band
-from pp_congestion.redispatch.bids import REMEDY_TYPES
+from pp_congestion.series.bills import note_weak_bills
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.ledger import (
     INFEASIBLE,
@@ -21,9 +22,10 @@ from pp_congestion.series.ledger import (
     Arrays,
     worst_of,
 )
+from pp_congestion.series.totals import bill_table, move_breakdown, period_sums, unit_table
 from pp_congestion.study.findings import mention_findings
 from pp_congestion.study.reservations import KINDS
-from pp_congestion.study.summary import Lines, Summary, amount, counted, not_checked
+from pp_congestion.study.summary import Lines, Summary, amount, condensed, counted, not_checked
 
 _STEP_COLUMNS = (
     *("secure", "cost", "up_mw", "down_mw", "curtailed_mw", "shed_mw", "overload_before_mw", "overload_mw"),
@@ -52,6 +54,9 @@ class SeriesSummary(Summary):
         n_resumed: the steps that were taken from the checkpoint.
         n_outside_band_before, n_outside_band: in AC, the steps in which a bus is outside its voltage band.
         min_vm_pu, max_vm_pu: in AC, the extreme voltages after the redispatch, outages included.
+        breakdown: lines on the largest rows of ``res_series_type`` and ``res_series_zone``.
+        min_cost_per_mwh, max_cost_per_mwh, rates: as in ``allocate_cost``, for the period's bills.
+        unallocated: the part of ``total_cost`` that arose in steps with nobody to charge.
     """
 
     title: ClassVar[str] = "Redispatch series"
@@ -82,6 +87,11 @@ class SeriesSummary(Summary):
     min_vm_pu: float = math.nan
     max_vm_pu: float = math.nan
     find_only: bool = False
+    breakdown: tuple[tuple[str, str], ...] = ()
+    min_cost_per_mwh: float = math.nan
+    max_cost_per_mwh: float = math.nan
+    rates: str = ""
+    unallocated: float = 0.0
 
     def lines(self) -> Lines:
         period = f"{counted(self.n_steps, 'step')}, {amount(self.hours, 'h')}"
@@ -93,12 +103,23 @@ class SeriesSummary(Summary):
             lines += [
                 ("cost", f"{amount(self.total_cost)} in total, {amount(self.cost, 'per hour')} on average"),
                 ("moved", f"{amount(self.up_mwh, 'MWh')} up and {amount(self.down_mwh, 'MWh')} down"),
+                *self.breakdown,
             ]
+        if self.rates and self.total_cost != self.unallocated:
+            lines.append(("bills per MWh", self.rates))
+        if self.unallocated:
+            lines.append(("not allocated", f"{amount(self.unallocated)} of the cost"))
         if not math.isnan(self.max_vm_pu):
             after = f" before, {self.n_outside_band:,} after" * (not self.find_only)
             outside = f"outside the band in {counted(self.n_outside_band_before, 'step')}{after}"
             lines.append(("voltages", f"{self.min_vm_pu:.3f} to {self.max_vm_pu:.3f} p.u.; {outside}"))
-        energies = {"curtailed": self.curtailed_mwh, "load shed": self.shed_mwh, "load unsupplied": self.unsupplied_mwh}
+        energies = {
+            "curtailed": self.curtailed_mwh,
+            "load shed": self.shed_mwh,
+            "load unsupplied": self.unsupplied_mwh,
+        }
+        if "turned down" in dict(self.breakdown):  # the sum over all sgens would add wind to lignite
+            del energies["curtailed"]
         lines += [(label, amount(value, "MWh")) for label, value in energies.items() if value]
         if self.bottlenecks:
             worth = (f"{et} {element}: {amount(value)}" for et, element, value in self.bottlenecks)
@@ -129,18 +150,18 @@ class SeriesSummary(Summary):
 
 def result_tables(model: SeriesModel, steps: pd.Index, total: Arrays, step_hours: float) -> dict[str, pd.DataFrame]:
     """The tables of the whole series, from its ledger."""
-    sums = {key.removeprefix("sum."): values * step_hours for key, values in total.items() if key.startswith("sum.")}
+    sums = period_sums(total, step_hours)
     tables = {
         "res_series_step": _step_table(model, steps, total),
         "res_series_branch": _branch_table(model, sums, total),
-        "res_series_unit": _unit_table(model, sums),
+        "res_series_unit": unit_table(model, sums),
     }
     if model.job.options.is_ac:
         tables["res_series_bus"] = _bus_table(model, sums, total)
     if model.job.rule is not None:
-        cost, whole = sums["allocated"][model.payers], sums["cost"].sum()
-        columns = {"share": cost / whole if whole else np.zeros(len(cost)), "cost": cost}
-        tables["res_series_allocation"] = pd.DataFrame(model.study.grid.units.labels(model.payers) | columns)
+        tables["res_series_allocation"] = bill_table(model, sums)
+    if not model.job.find_only:
+        tables |= move_breakdown(model, sums)[0]
     return tables
 
 
@@ -233,40 +254,15 @@ def _twins(model: SeriesModel, overload_mwh: Floats) -> Ints:
     return group
 
 
-def _unit_table(model: SeriesModel, sums: Arrays) -> pd.DataFrame:
-    movers, units = model.movers, model.study.grid.units
-    listed = (sums["listed"] > 0) | (np.arange(len(movers)) >= len(units))
-    listed[np.r_[model.form.steps.owner, np.flatnonzero(units.slack)]] = True
-    columns = {
-        "bus": model.mover_bus,
-        "scheduled_mwh": np.where(movers.of_type(*REMEDY_TYPES), np.nan, sums["scheduled_mw"]),
-        "up_mwh": sums["up_mw"],
-        "down_mwh": sums["down_mw"],
-        "curtailed_mwh": sums["down_mw"] * movers.of_type("sgen"),
-        "shed_mwh": sums["shed_mw"],
-        "cost": sums["cost"],
-    }
-    if model.form.has_remedies:
-        columns["remedy_use"] = np.where(movers.of_type(*REMEDY_TYPES), sums["moved"], np.nan)
-    return pd.DataFrame(movers.labels() | columns)[listed].reset_index(drop=True)
-
-
 def note_findings(model: SeriesModel, steps: pd.Index, total: Arrays) -> None:
     """Add what the user should know about the whole run to the study's notes."""
     study, status = model.study, total["step.status"]
-    for text in total["text.notes"].tolist():
-        study.note(text)
-    for text in total["text.warnings"].tolist():
-        study.note(text, warning=True)
+    study.notes[:] = condensed([*study.notes, *total["text.notes"]])
+    study.warnings[:] = condensed([*study.warnings, *total["text.warnings"]])
     if len(failed := np.flatnonzero(status >= INFEASIBLE)):
         text = f"Step {shorten(steps[failed], 3)} failed. The first reason: {total['text.reasons'][0]}"
         study.note(text, warning=True)
-    if inflated := int(total["step.inflated"].sum()):
-        text = f"In {counted(inflated, 'step')} the payers' flows nearly cancel, which inflates their bills."
-        if whole := abs(total["sum.cost"].sum()):
-            times = np.abs(total["sum.allocated"]).sum() / whole
-            text += f" Without their signs, the period's bills add up to {times:,.1f} times its cost."
-        study.note(f"{text} Try counterflows='ignore' or allocation='pro_rata'.", warning=True)
+    note_weak_bills(study, total["step.inflated"], total["step.cost"], total["sum.allocated"])
     if (lost := total["step.doubts"][:, KINDS.index("unsupplied")] > 0).any():
         text = f"No slack reaches some units in {counted(int(lost.sum()), 'step')}, and they are left out there"
         study.note(f"{text}; see net.res_series_step.unsupplied_mw.", warning=True)
@@ -285,9 +281,17 @@ def summarise(
         f"{name}h": float(np.nansum(total[f"step.{name}"]) * step_hours)
         for name in ("up_mw", "down_mw", "curtailed_mw", "shed_mw", "unsupplied_mw")
     }
+    period, total_cost = period_sums(total, step_hours), float(cost[solved].sum() * step_hours)
+    if not model.job.find_only:
+        sums["breakdown"] = move_breakdown(model, period)[1]
+    if model.job.rule is not None:
+        bills = bill_table(model, period)
+        left = total_cost - float(bills.cost.sum())
+        rounding = 1e-6 * (np.abs(cost[solved]).sum() * step_hours + bills.cost.abs().sum())
+        sums |= rate_fields(bills, "scheduled_mwh") | {"unallocated": left if abs(left) > rounding else 0.0}
     return SeriesSummary(
         **sums,
-        total_cost=float(cost[solved].sum() * step_hours),
+        total_cost=total_cost,
         cost=float(cost[solved].mean()) if solved.any() else math.nan,
         hours=len(status) * step_hours,
         n_steps=len(status),

@@ -76,14 +76,14 @@ def bus_zones(net: pandapowerNet, given: pd.Series | None = None) -> Zones:
 
 
 def type_names(table: pd.DataFrame) -> list[str]:
-    """A name for each row of ``by_type``: the type, with its ``et`` unless that is clear."""
+    """A name for each row of ``by_type``: the type, with its ``et`` unless it is a plant's. Names may repeat."""
     types = [None if pd.isna(each) else each for each in table["type"]]
     typed = {et for et, own in zip(table.et, types, strict=True) if own is not None}
 
     def name(et: str, own: str | None) -> str:
         if own is None:
             return f"{et} without a type" if et in typed else et
-        return own if et in ("gen", "sgen") and types.count(own) == 1 else f"{own} ({et})"
+        return own if et in ("gen", "sgen", "ext_grid", own) else f"{own} ({et})"
 
     return [name(*row) for row in zip(table.et, types, strict=True)]
 
@@ -94,8 +94,9 @@ def zone_names(table: pd.DataFrame) -> list[str]:
 
 
 def largest(names: Iterable[str], values: Floats, unit: str = "", most: int = 4) -> str:
-    """The largest positive values with their names, and the sum of the others; empty if there is none."""
-    ranked = sorted(((v, name) for name, v in zip(names, values, strict=True) if v > 1e-6), key=lambda row: -row[0])
+    """The names with the largest positive sums, and the sum of the others; empty if there is none."""
+    sums = pd.Series(values, list(names), dtype=float).groupby(level=0, sort=False).sum()
+    ranked = sorted(((v, name) for name, v in sums.items() if v > 1e-6), key=lambda row: -row[0])
     shown, rest = (ranked, []) if len(ranked) <= most + 1 else (ranked[:most], ranked[most:])
     others = [(sum(value for value, _ in rest), f"{len(rest):,} others")] * bool(rest)
     return "; ".join(f"{name}: {amount(value, unit)}" for value, name in shown + others)

@@ -2,7 +2,8 @@
 
 import html
 import math
-from collections.abc import Callable, Collection
+import re
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -14,6 +15,11 @@ from pp_congestion.grid.select import Element
 from pp_congestion.study.fixes import as_html, wrapped
 
 Lines = list[tuple[str, str]]
+_PARTICULARS = re.compile(
+    r"\b(?:line|trafo\w*|impedance|dcline|switch|bus|ext_grid|gen|sgen|load|storage) \d+"
+    r"|\w*\d\w*|\b(?:and|more)\b|(?:es|e|s)\b|\W"
+)
+"""What may differ between notes of one kind: elements, figures, the length of a list, and plurals."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -140,6 +146,17 @@ def amount(value: float, unit: str = "") -> str:
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     """``1 overload``, ``2 overloads``."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def condensed(notes: Iterable[str]) -> list[str]:
+    """The notes, with the first of those that differ only in elements or figures standing for all, with their count."""
+    kinds: dict[str, list[str]] = {}
+    for note in dict.fromkeys(notes):
+        kinds.setdefault(_PARTICULARS.sub("", note), []).append(note)
+    return [
+        first + f" (The first of {len(others) + 1:,} such notes, which differ in elements or figures.)" * bool(others)
+        for first, *others in kinds.values()
+    ]
 
 
 def describe_overloads(overloads: pd.DataFrame, most: int = 3) -> str:

@@ -109,3 +109,8 @@ def test_sums_are_those_of_pandas_in_any_order(net, seed):
 
 def test_the_smallest_are_summed():
     assert largest("abcde", np.array([1, 5, 0, 2, 3]), most=2) == "b: 5.00; e: 3.00; 2 others: 3.00"
+
+
+def test_a_slack_counts_with_the_plants_of_its_type(net):
+    net.ext_grid["type"] = "gas"
+    assert dict(breakdown(net, MOVES.assign(loss_mw=0.0))[1])["turned up"] == "gas: 7.50 MW"

@@ -110,7 +110,7 @@ class Engine:
         self.problem, self.limits = problem, list(limits)
         self.overload_price, self.progress = overload_price, progress
         self._own_variables, self._own_rows = problem.n_variables, problem.n_rows
-        self._linear = LinearSolver()
+        self.linear = LinearSolver()
         self._rows = [np.arange(0) for _ in self.limits]
         self._weights = np.zeros(0)
         # The variable that holds each value's overload, intact and after outages; -1 until it is needed.
@@ -211,7 +211,7 @@ class Engine:
 
     def _solve_once(self, resting: Ints) -> Optimum | None:
         if not self.problem.quadratic.any():
-            return self._linear.solve(self.problem)
+            return self.linear.solve(self.problem)
         problem = self.problem.copy()
         problem.row_upper[resting] = np.inf
         return solve_quadratic(problem)

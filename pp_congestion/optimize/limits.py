@@ -106,7 +106,7 @@ class FlowLimits(Limits):
         self._among = screen.screened if among is None else among
         self._suspects = np.arange(0)
         self._dc = DcEffect(model.grid, effect)
-        self._mix = screen.mix(self.watched)
+        self.mix = screen.mix(self.watched)
 
     def state(self, x: Floats | None) -> tuple[Floats, Floats]:
         """The flows in the intact grid and the units' injections at ``x``."""
@@ -144,10 +144,10 @@ class FlowLimits(Limits):
     def watch(self, sides: Sides) -> Floats:
         mix = self.screen.mix(sides)
         self.watched = Sides.join([self.watched, sides])
-        self._mix = Mix(
-            sparse.vstack([self._mix.branches, mix.branches], format="csr"),
-            sparse.vstack([self._mix.units, mix.units], format="csr"),
-            np.concatenate([self._mix.rating, mix.rating]),
+        self.mix = Mix(
+            sparse.vstack([self.mix.branches, mix.branches], format="csr"),
+            sparse.vstack([self.mix.units, mix.units], format="csr"),
+            np.concatenate([self.mix.rating, mix.rating]),
         )
         rows = self._dc.rows(self.factors, mix.branches)
         if mix.units.nnz:
@@ -156,7 +156,7 @@ class FlowLimits(Limits):
 
     def excess_mw(self, x: Floats | None = None) -> Floats:
         flow_mw, injection_mw = self.state(x)
-        sides, mix = self.watched, self._mix
+        sides, mix = self.watched, self.mix
         limit_mw = np.where(sides.outage < 0, self.limit_mw[sides.branch], self.limit_nminus1_mw[sides.branch])
         return sides.side * (mix.branches @ flow_mw + mix.units @ injection_mw) - limit_mw * mix.rating
 

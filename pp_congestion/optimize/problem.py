@@ -47,6 +47,7 @@ class Problem:
         self.guess: Callable[[Floats], list[Floats]] = _rounded
         """Turns an optimum that ignores ``integer`` into points whose whole numbers are worth a try."""
         self._stacked: tuple[int, sparse.csr_array] | None = None
+        self._dense: tuple[sparse.csr_array, Floats] | None = None
 
     @property
     def n_variables(self) -> int:
@@ -95,6 +96,13 @@ class Problem:
         rows = sparse.vstack(blocks, format="csr") if blocks else sparse.csr_array((0, width))
         self._stacked = self._stacked if first_block else (len(blocks), rows)
         return rows
+
+    def dense(self) -> Floats:
+        """``matrix`` as an array with a row for each variable."""
+        rows = self.matrix()
+        if self._dense is None or self._dense[0] is not rows:
+            self._dense = rows, np.ascontiguousarray(rows.toarray().T)
+        return self._dense[1]
 
     def objective(self, x: Floats) -> float:
         """The cost of the first ``len(x)`` variables."""

@@ -125,6 +125,8 @@ class Offers:
 
     def _at_cost(self, segments: Segments, schedule_mw: Floats, units: Units) -> Steps:
         curves, shedding = Steps.along(segments, schedule_mw, units.min_p_mw, units.max_p_mw), self._shedding
+        if not (len(shedding) or self.explicit):
+            return curves.ordered()
         if len(shedding):  # shedding goes on where a load's curve ends, and is paid no less than that
             end = np.where(curves.direction < 0, 2 * curves.quadratic * np.minimum(curves.size, 1e9), 0.0)
             least = np.zeros(len(units))

@@ -59,6 +59,19 @@ class Kernel:
 
 
 @compiled
+def raise_to_largest(largest_mw: Floats, flow_mw: Floats, lodf: Floats, tripped: Ints) -> None:
+    """Raise each step's row to the sizes of its flows after the outages, for each of which ``lodf`` has a row."""
+    for first in range(0, len(flow_mw), 8):  # these steps' rows stay in the cache
+        for outage, branch in enumerate(tripped):
+            factors = lodf[outage]
+            for step in range(first, min(first + 8, len(flow_mw))):
+                before, largest, moved = flow_mw[step], largest_mw[step], flow_mw[step, branch]
+                for k in range(len(factors)):
+                    size = abs(before[k] + factors[k] * moved)
+                    largest[k] = size if size > largest[k] else largest[k]
+
+
+@compiled
 def _eliminate(factor: Any, row: int, angles: Floats, total: Floats) -> None:
     """Set ``total`` to a row of ``angles`` less the row of a triangular factor times ``angles``."""
     start, columns, values = factor

@@ -13,6 +13,9 @@ from pp_congestion.progress import progress_bar
 from pp_congestion.sensitivity.dc import BLOCK, DcModel
 from pp_congestion.sensitivity.outages import CACHE_ENTRIES, OutageFactors, Pairs
 
+COMPILED_ENTRIES = 10_000_000
+"""From so many steps times outages times branches on, the compiled scan is worth the time that it takes to load."""
+
 
 @dataclass(frozen=True)
 class PairFlows(Pairs):
@@ -73,6 +76,11 @@ class Screen(OutageFactors):
         self.is_small = len(self._single) * len(model.grid.branches) <= CACHE_ENTRIES
         self._lodf: Floats | None = None
         self._kernel: Any = None
+        self._by_outage: Floats | None = None
+        """``_lodf`` with a row for each outage, once the compiled scan is in use."""
+
+    def lodf(self, outages: Ints) -> Floats:
+        return super().lodf(outages) if self._lodf is None else self._lodf[:, np.searchsorted(self._single, outages)]
 
     def worst(
         self,
@@ -133,14 +141,7 @@ class Screen(OutageFactors):
         """
         single, trips = self._split(among)
         if len(single):
-            largest_mw, after_mw = np.zeros(flow_mw.shape), np.empty(flow_mw.shape)
-            for start in range(0, len(single), BLOCK):
-                block = single[start : start + BLOCK]
-                for factors, branch in zip(self.lodf(block).T.copy(), self.outages.branch[block], strict=True):
-                    np.multiply(flow_mw[:, branch, None], factors, out=after_mw)
-                    after_mw += flow_mw
-                    np.maximum(largest_mw, np.abs(after_mw, out=after_mw), out=largest_mw)
-            yield largest_mw, 1.0
+            yield self._largest(single, flow_mw), 1.0
         for state in map(self.state, trips.tolist()):
             yield np.abs(state.flows(flow_mw, unit_injection_mw)), state.rating
 
@@ -172,24 +173,44 @@ class Screen(OutageFactors):
         is_single = self.outages.branch[outages] >= 0
         return outages[is_single], outages[~is_single]
 
+    def _factors(self, single: Ints) -> Floats:
+        """``lodf``, kept if it is small. The result must not be changed."""
+        if self.is_small and self._lodf is None:
+            self._lodf = self.lodf(self._single)
+        return self._lodf if self._lodf is not None and np.array_equal(single, self._single) else self.lodf(single)
+
     def _after(self, single: Ints, flow_mw: Floats) -> Floats:
-        if not self.is_small:
-            lodf = self.lodf(single)
-        else:
-            if self._lodf is None:
-                self._lodf = self.lodf(self._single)
-            whole = np.array_equal(single, self._single)
-            lodf = self._lodf if whole else self._lodf[:, np.searchsorted(self._single, single)]
-        after = lodf * flow_mw[self.outages.branch[single]]
+        after = self._factors(single) * flow_mw[self.outages.branch[single]]
         after += flow_mw[:, None]
         return after
 
+    def _largest(self, single: Ints, flow_mw: Floats) -> Floats:
+        largest_mw, flow_mw = np.zeros(flow_mw.shape), np.ascontiguousarray(flow_mw)
+        raise_to_largest: Any = _raise_to_largest
+        if self._by_outage is not None or flow_mw.size * len(single) >= COMPILED_ENTRIES:
+            from pp_congestion.sensitivity.kernel import raise_to_largest
+
+            if self.is_small and len(single) == len(self._single):
+                if self._by_outage is None:
+                    self._by_outage = self._factors(self._single).T.copy()
+                raise_to_largest(largest_mw, flow_mw, self._by_outage, self.outages.branch[self._single])
+                return largest_mw
+        for start in range(0, len(single), BLOCK):
+            block = single[start : start + BLOCK]
+            raise_to_largest(largest_mw, flow_mw, self._factors(block).T.copy(), self.outages.branch[block])
+        return largest_mw
+
     def _scan_small(self, single: Ints, flow_mw: Floats, above_mw: Floats, bar: Any) -> tuple[Ints, Ints, Floats]:
-        after = self._after(single, flow_mw)
-        branch = np.flatnonzero(np.maximum(after.max(axis=1), -after.min(axis=1)) > above_mw)
-        position = np.abs(after[branch]).argmax(axis=1)
+        if self._by_outage is None:
+            after = self._after(single, flow_mw)
+            branch = np.flatnonzero(np.maximum(after.max(axis=1), -after.min(axis=1)) > above_mw)
+            after = after[branch]
+        else:
+            branch = np.flatnonzero(self._largest(single, flow_mw[None])[0] > above_mw)
+            after = self._factors(single)[branch] * flow_mw[self.outages.branch[single]] + flow_mw[branch, None]
+        position = np.abs(after).argmax(axis=1)
         bar.update(len(single))
-        return branch, position, after[branch, position]
+        return branch, position, after[np.arange(len(branch)), position]
 
     def _scan_large(self, single: Ints, flow_mw: Floats, above_mw: Floats, bar: Any) -> tuple[Ints, Ints, Floats]:
         from pp_congestion.sensitivity.kernel import Kernel  # compiles on first use, so small nets avoid it
@@ -203,3 +224,9 @@ class Screen(OutageFactors):
         for outage in trips.tolist():
             state = self.state(outage)
             yield PairFlows.above(state.flows(flow_mw, unit_injection_mw), limit_mw * state.rating, margin_mw, outage)
+
+
+def _raise_to_largest(largest_mw: Floats, flow_mw: Floats, lodf: Floats, tripped: Ints) -> None:
+    """``kernel.raise_to_largest`` for small cases, which need not wait for the compiler."""
+    for factors, branch in zip(lodf, tripped, strict=True):
+        np.maximum(largest_mw, np.abs(flow_mw[:, branch, None] * factors + flow_mw), out=largest_mw)

@@ -68,8 +68,8 @@ def _run_arrays(ledger: Ledger, block: Block, tick: Callable[[], object]) -> Int
     ledger.add_loading(still, unchanged, unchanged)
     after_mw, injection_mw = flow_mw.copy(), solver.injection_mw.copy()
     if len(solved):
-        after_mw[solved.step], injection_mw[solved.step] = after = solver.after(solved.step, solved.x)
-        ledger.add_loading(solved.step, before.rows(solved.step), dc_loading(study.screen, *after))
+        after_mw[solved.step], injection_mw[solved.step] = solver.after(solved.step, solved.x)
+        ledger.add_loading(solved.step, before.rows(solved.step), solver.loading(solved))
         _record(ledger, solver, solved)
     if len(own := np.flatnonzero(~anew)):
         rows = own if anew.any() else slice(None)

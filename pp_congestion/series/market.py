@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pp_congestion.arrays import Floats
+from pp_congestion.arrays import Bools, Floats, Ints
 from pp_congestion.errors import CongestionError, InputError
 from pp_congestion.market.clearing import Clearing, balanced, clear_nodal, clear_unconstrained, priced
 from pp_congestion.market.formulation import Market
@@ -23,16 +23,22 @@ def clear_steps(model: SeriesModel, profiles: Profiles) -> tuple[Profiles, Float
     net, markets = model.job.net, StepMarkets(model, profiles)
     p_mw = {et: profiles.read(net, et, "p_mw").copy() for et in _TRADED if len(net[et])}
     cost, errors = np.full(len(profiles), np.nan), {}
+    places: dict[str, tuple[Bools, Ints]] = {}
     for step in range(len(profiles)):
         try:
             clearing = markets.clear(step)
         except CongestionError as error:
             errors[step] = error
             continue
-        cost[step], points = clearing.cost, clearing.market.set_points(clearing.p_mw)
-        for et, values in p_mw.items():
-            own = (points.et == et) & ~np.isnan(points.value)
-            values[step, net[et].index.get_indexer(points.element[own])] = points.value[own]
+        market = clearing.market
+        cost[step], set_mw = clearing.cost, market.set_points(clearing.p_mw).value
+        if model.grid_keys or not places:
+            places = {
+                et: (own := market.traders.et == et, net[et].index.get_indexer(market.traders.element[own]))
+                for et in p_mw
+            }
+        for et, (own, rows) in places.items():
+            p_mw[et][step, rows] = np.where(np.isnan(set_mw[own]), p_mw[et][step, rows], set_mw[own])
     traded = {(et, "p_mw"): Profile(np.arange(len(net[et])), values) for et, values in p_mw.items()}
     return Profiles(profiles.steps, profiles.columns | traded), cost, errors
 

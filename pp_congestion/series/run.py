@@ -37,7 +37,7 @@ BLOCK_STEPS = 1000
 BLOCK_ENTRIES = 500_000
 """A block's steps times the grid's branches or units, so that each of its arrays takes at most 4 MB."""
 SLOW_BLOCK_STEPS = 48
-"""The size of blocks in which a step may take a power flow or a market of its own."""
+"""The size of blocks in which a step may take a power flow or a zonal market of its own."""
 
 
 def run_redispatch_series(
@@ -251,7 +251,7 @@ class _Runner:
 def _block_size(model: SeriesModel) -> int:
     grid = model.study.grid
     at_once = model.warm or (model.job.find_only and not model.grid_keys)
-    most = BLOCK_STEPS if at_once and model.job.pricing is None else SLOW_BLOCK_STEPS
+    most = BLOCK_STEPS if at_once and model.job.pricing != "zonal" else SLOW_BLOCK_STEPS
     if model.job.options.is_ac and (model.solver is None or len(model.study.screen.screened)):
         most = SLOW_BLOCK_STEPS
     return int(np.clip(BLOCK_ENTRIES // max(len(grid.branches), len(grid.units)), 16, most))

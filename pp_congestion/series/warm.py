@@ -1,7 +1,7 @@
 """Redispatch the congested steps of a block on one problem, each from the basis of the one before.
 
 The engine solves the worst steps first, and so finds the limits that matter. The other steps are solved with just
-those rows, and their flows are checked together. A step that passes is optimal, as it is the optimum of a
+those rows, some at a time, and their flows are checked together. A step that passes is optimal, as it is the optimum of a
 relaxation. The few that do not go back to the engine.
 """
 
@@ -15,7 +15,7 @@ from pp_congestion.errors import CongestionError
 from pp_congestion.optimize.actions import DcEffect, add_balance
 from pp_congestion.optimize.engine import Engine, Infeasible
 from pp_congestion.optimize.limits import FlowLimits
-from pp_congestion.optimize.lp import HUGE, ZERO_PRICE, LinearSolver
+from pp_congestion.optimize.lp import HUGE, ZERO_PRICE
 from pp_congestion.optimize.ties import share_ties
 from pp_congestion.profiles.model import Profiles
 from pp_congestion.redispatch.settlement import Settlement, Terms, settle
@@ -24,6 +24,8 @@ from pp_congestion.series.states import Loading, UnitStates, dc_loading
 
 FIRST_STEPS = 3
 """The steps that the engine solves before the others are tried with its rows."""
+FEWEST_TOGETHER = 8
+"""The steps that are then tried together. Their number doubles while few of them fail, and else halves."""
 EXPLAINED = 3
 """The overloads of an infeasible step whose cause is looked for: those that its message names."""
 
@@ -54,22 +56,22 @@ class WarmSolver:
         self._own_variables, self._own_rows = self.problem.n_variables, self.problem.n_rows
         self.limits = FlowLimits(self.study.screen, self.form.effect)
         self._engine = Engine(self.problem, [self.limits], overload_price=model.job.options.overload_price)
-        self._linear = LinearSolver()
         self._effect = DcEffect(self.study.grid, self.form.effect)
         self._found: dict[int, tuple[Floats, ...]] = {}
+        self._loading = Loading(*np.full((3, *flow_mw.shape), np.nan))
 
     def solve(self, steps: Ints, before: Loading, tick: Callable[[], object]) -> Dispatches:
         """The cheapest redispatch of each step. For those without one, ``errors`` has that of ``run_redispatch``."""
-        count = FIRST_STEPS
-        while len(steps):
-            worst_first = steps[np.argsort(-before.overload_mw[steps].sum(axis=1), kind="stable")]
-            first = steps if self.problem.integer.any() or self.problem.quadratic.any() else worst_first[:count]
-            for step in first.tolist():
+        worst_first = steps[np.argsort(-before.overload_mw[steps].sum(axis=1), kind="stable")]
+        alone = steps if self.problem.integer.any() or self.problem.quadratic.any() else worst_first[:FIRST_STEPS]
+        steps, count = np.setdiff1d(steps, alone), FEWEST_TOGETHER
+        while len(alone) or len(steps):
+            for step in alone.tolist():
                 self._solve_by_engine(step)
                 tick()
-            steps = np.setdiff1d(steps, first)
-            steps = steps[~self._solve_with_known_rows(steps, tick)]
-            count *= 4
+            together, steps = steps[:count], steps[count:]
+            alone = together[~self._solve_with_known_rows(together, tick)]
+            count = 2 * count if len(alone) <= count / 8 else max(count // 2, FEWEST_TOGETHER)
         return self._dispatches(np.array(sorted(self._found), dtype=np.int64))
 
     def move_to(self, step: int) -> None:
@@ -86,9 +88,19 @@ class WarmSolver:
         flow_mw = self.flow_mw[steps] + self._effect.flow_change(self.study.model, own).T
         return flow_mw, self.injection_mw[steps] + (self.form.effect.unit @ own).T
 
+    def loading(self, solved: Dispatches) -> Loading:
+        """The loading after the redispatch."""
+        if len(unknown := solved[np.isnan(self._loading.use[solved.step]).all(axis=1)]):
+            self._find_loading(unknown.step, unknown.x)
+        return self._loading.rows(solved.step)
+
+    def _find_loading(self, steps: Ints, x: Floats) -> None:
+        for known, found in zip(self._loading, dc_loading(self.study.screen, *self.after(steps, x)), strict=True):
+            known[steps] = found
+
     def excess_mw(self, steps: Ints) -> Floats:
         """By how much each step's schedule passes each watched limit."""
-        limits, mix = self.limits, self.study.screen.mix(self.limits.watched)
+        limits, mix = self.limits, self.limits.mix
         change_mw = mix.branches @ (self.flow_mw[steps] - limits.flow_mw).T
         change_mw += mix.units @ (self.injection_mw[steps] - limits.unit_injection_mw).T
         return limits.excess_mw() + limits.watched.side * change_mw.T
@@ -119,7 +131,7 @@ class WarmSolver:
             self.problem.row_upper[self._own_rows :] = -excess_mw
             try:
                 self.move_to(step)
-                optimum = self._linear.solve(self.problem)
+                optimum = self._engine.linear.solve(self.problem)
             except CongestionError:
                 continue
             if optimum is not None and np.abs(optimum.x).max(initial=0) < 0.99 * HUGE:
@@ -128,8 +140,9 @@ class WarmSolver:
                 allowed_mw[row] = x[self._own_variables :].sum()
         settled = ~np.isnan(allowed_mw)
         x = np.array([self._found[step][0] for step in steps[settled].tolist()]).reshape(-1, self._own_variables)
-        left_mw = dc_loading(self.study.screen, *self.after(steps[settled], x)).overload_mw.sum(axis=1)
-        settled[settled] = left_mw <= allowed_mw[settled] + 1e-7
+        self._find_loading(steps[settled], x)
+        settled &= self._loading.overload_mw[steps].sum(axis=1) <= allowed_mw + 1e-7
+        self._loading.use[steps[~settled]] = np.nan
         for step in steps[~settled].tolist():
             self._found.pop(step, None)
         for _ in range(int(settled.sum())):

@@ -7,6 +7,7 @@ import numpy as np
 from pp_congestion.arrays import Floats, Ints
 from pp_congestion.errors import InputError, shorten
 from pp_congestion.zones.cuts import most_pieces
+from pp_congestion.zones.exhaustive import MAX_VERTICES, any_partition
 from pp_congestion.zones.partition import DECIMALS, Boxes, Places, added_scatter, merge, renumber
 from pp_congestion.zones.search import Search
 
@@ -47,7 +48,12 @@ def sized_zones(
         parts = _merge_small(search, parts)
     count = int(min(parts.max() + 1, max_zones or np.inf))
     _check_buses(search, share, count)
-    labels = _best_found(search, parts, count)
+    known = [parts] if parts.max() + 1 == count else []
+    if len(load) <= MAX_VERTICES:
+        if (feasible := any_partition(search, count)) is None:
+            raise _impossible(share, count, "every partition has been ruled out", count - 1)
+        known.append(feasible)
+    labels = _best_found(search, known, count)
     if (smallest := np.bincount(labels, load).min()) < search.least:
         raise InputError(
             f"min_load_share={share:g} was not met, though it is not proved impossible: in the best {count} zones "
@@ -151,8 +157,8 @@ def _starts(search: Search, count: int, random: np.random.Generator) -> list[Int
     return starts
 
 
-def _best_found(search: Search, parts: Ints, count: int) -> Ints:
-    """Improve several starts, then the best of them for longer, and at last that one bus by bus."""
+def _best_found(search: Search, known: list[Ints], count: int) -> Ints:
+    """Improve several starts, then the best for longer, and at last that or a better ``known`` one bus by bus."""
     if count == search.graph.island.max() + 1:
         return search.graph.island
     random = np.random.default_rng(0)
@@ -161,8 +167,7 @@ def _best_found(search: Search, parts: Ints, count: int) -> Ints:
     rounds = min(ROUNDS, 2 * size, 1 + ROUNDS * COARSE // size)  # a tiny grid needs few, and a huge one affords few
     best = min((coarse.improve(start, rounds, random) for start in _starts(coarse, count, random)), key=coarse.cost)
     best = coarse.improve(best, 4 * rounds, random)[group]
-    if parts.max() + 1 == count:
-        best = min(parts, best, key=search.cost)
+    best = min([*known, best], key=search.cost)
     for _ in range(STARTS):
         best = search.improve(best, rounds // 2, random)
         if np.bincount(best, search.load).min() >= search.least:

@@ -72,7 +72,7 @@ def test_small_graphs_get_the_best_of_all_partitions(seed, connected):
     net, options = graph_net(list(graph.edges), load), {"max_zones": count, "connected": connected}
     best = enumerated(graph, prices, load, count, share, connected)
     if np.isinf(best):
-        with pytest.raises(pc.InputError, match="impossible"):
+        with pytest.raises(pc.InputError, match="is impossible"):
             by_prices(net, prices, min_load_share=share, **options)
         return
     summary = by_prices(net, prices, min_load_share=share, **options)
@@ -116,6 +116,7 @@ def test_equal_loads_make_exact_shares():
 
 
 STAR = [(0, 1), (0, 2), (0, 3)]
+RING = [(bus, (bus + 1) % 15) for bus in range(15)]
 
 
 @pytest.mark.parametrize(
@@ -125,7 +126,8 @@ STAR = [(0, 1), (0, 2), (0, 3)]
         (STAR, [7, 1, 1, 1], [0], 0.4, "is impossible for 2 zones: too much of the load"),
         (STAR, [1, 1, 1, 1], [0], 0.3, "is impossible for 2 zones: this radial grid"),
         ([(0, 1), (2, 3)], [9, 9, 1, 1], [0, 2], 0.2, "the island of bus 2, 3 holds 10 %"),
-        pytest.param([*STAR, (1, 2)], [1, 1, 1, 0], [0], 0.4, "not proved impossible.*holds 33.33 %", marks=slow),
+        ([*STAR, (1, 2)], [1, 1, 1, 0], [0], 0.4, "is impossible for 2 zones: every partition"),
+        pytest.param(RING, [1] * 15, [0], 0.49, "not proved impossible.*holds 46.67 %", marks=slow),
         (STAR, [0, 0, -1, 0], [0], 0.1, "needs load"),
         (STAR, [1, 1, 1, 1], [0], 10, "min_load_share must be a finite number from 0 to 1"),
     ],
@@ -134,7 +136,7 @@ def test_a_share_that_cannot_be_met_says_why(edges, load, slacks, share, message
     net = graph_net(edges, np.array(load, float), slacks)
     before = copy.deepcopy(net)
     with pytest.raises(pc.InputError, match=message):
-        by_prices(net, [[1.0, 2.0, 3.0, 4.0]], max_zones=2, min_load_share=share, connected=True)
+        by_prices(net, [np.arange(len(load))], max_zones=2, min_load_share=share, connected=True)
     assert_untouched(net, before)
 
 

@@ -1,6 +1,7 @@
 """The commands. Each runs its studies on the net, prints their summaries and returns whether the result passes."""
 
 from argparse import Namespace
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,10 @@ from pp_congestion.zones.find import find_zones
 
 _TABLE_OPTIONS = "sheet encoding decimal by"
 _FLOW_OPTIONS = "flow max_ac_outages voltage_limits run_control"
+_PRICE_OPTIONS = "shed_price price_rule move_price"
 _REDISPATCH_OPTIONS = (
-    f"{_FLOW_OPTIONS} sensitivity shed_price overload_price voltage_price zbus_shunts tolerance_percent max_iterations"
+    f"{_FLOW_OPTIONS} {_PRICE_OPTIONS} sensitivity overload_price voltage_price zbus_shunts tolerance_percent"
+    " max_iterations min_move_mw max_units time_limit_s"
 )
 _ALLOCATION_OPTIONS = "method slack counterflows generator_share zbus_shunts"
 _LISTED_MOVES, _LISTED_ZONES = 5, 12
@@ -68,7 +71,7 @@ def check_flags(args: Namespace) -> None:
     if args.command == "market" and args.compare:
         _refuse(args, "pricing losses slack", "does not go with --compare")
     elif args.command == "market":
-        _refuse(args, "shed_price", "needs --compare")
+        _refuse(args, _PRICE_OPTIONS, "needs --compare")
 
 
 def load_grid(args: Namespace, console: Console) -> pandapowerNet:
@@ -77,7 +80,7 @@ def load_grid(args: Namespace, console: Console) -> pandapowerNet:
         net, args.own_profiles = simbench_germany(**_given(args, "scenario"))
     else:
         net = period.simbench_grid(args.grid) if period.is_simbench_code(args.grid) else read_grid(args.grid)
-    _forget_results(net)
+    _forget(net, set(records(net)) - {"zones"})  # a report would show them as this run's; zones are an input
     if getattr(args, "slack", None) is not None and args.slack not in net.bus.index:
         raise InputError(f"--slack {args.slack} is not the index of a bus")
     branches = sum(len(net[et]) for et in ("line", "trafo", "trafo3w", "impedance"))
@@ -90,13 +93,18 @@ def load_grid(args: Namespace, console: Console) -> pandapowerNet:
     return net
 
 
-def _forget_results(net: pandapowerNet) -> None:
-    """A report would show them as this run's. Zones stay, as they are an input of a zonal market."""
+def _forget(net: pandapowerNet, studies: Collection[str]) -> None:
     for name, record in records(net).items():
-        if name != "zones":
+        if name in studies:
             net["res_study"] = net.res_study[net.res_study.study != name]
             for table in record.tables:
                 net.pop(table, None)
+
+
+def forget_used_zones(net: pandapowerNet, args: Namespace) -> None:
+    """Found zones belong to the schedule that ``study --pricing`` replaces. The results keep what they took of them."""
+    if args.command == "study" and args.pricing is not None:
+        _forget(net, ["zones"])
 
 
 def how_to_fix(args: Namespace) -> str:
@@ -155,7 +163,7 @@ def market(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     """Clear one market, or compare the designs."""
     options: dict[str, Any] = _given(args, "zones outages overload_price") | {"progress": console.progress}
     if args.compare:
-        comparison = compare_markets(net, shed_price=args.shed_price, **options)
+        comparison = compare_markets(net, **_given(args, _PRICE_OPTIONS), **options)
         console.show(comparison)
         return _passes(bool(comparison.table.secure.all()), comparison, args, console)
     result = clear_market(net, **_given(args, "pricing losses slack"), **options)
@@ -215,7 +223,7 @@ def _largest_moves(net: pandapowerNet, moves: pd.DataFrame) -> Lines:
     largest = moves.loc[moves.delta_p_mw.abs()[lambda size: size > 1e-6].nlargest(_LISTED_MOVES).index]
     texts = [
         f"{_label(net, row.et, row.element)}: {'up' if row.delta_p_mw > 0 else 'down'}"
-        f" {amount(abs(row.delta_p_mw), 'MW')} for {amount(row.cost)}"
+        f" {amount(abs(row.delta_p_mw), 'MW')}{', refunding' if row.cost < -1e-9 else ' for'} {amount(abs(row.cost))}"
         for row in largest.itertuples()
     ]
     return [("" if i else "largest moves", text) for i, text in enumerate(texts)]

@@ -28,6 +28,7 @@ _EXAMPLES = {
     "check": ("case2869pegase", "grid.json --bids bids.xlsx --strict --out findings.xlsx"),
     "study": (
         "case3120sp",
+        "case3120sp --pricing uniform --price-rule cost --min-move-mw 5",
         "grid.json --bids bids.xlsx --out report.html",
         "zhao30 --n-1 --shed-price 3000 --overload-price 10000",
         "zhao14 --ac --method tracing",
@@ -45,6 +46,7 @@ _EXAMPLES = {
     ),
     "series": (
         "1-HV-mixed--2-sw --curtailment-price 60 --balancing-price 80 --steps 0:672",
+        "simbench_germany --pricing uniform --price-rule cost --n-1 --overload-price 1000 --n-jobs 2 --out year.html",
         "1-MV-rural--2-sw --ac --voltage-limits --find-only",
         "grid.json --profiles load.p_mw.csv sgen.p_mw.csv --bids bids.csv --out year.xlsx",
         "grid.json --profiles year.csv --timezone Europe/Berlin --n-jobs 4 --checkpoint saved",
@@ -154,6 +156,17 @@ def _strict(parser: argparse.ArgumentParser, when: str = "the final result has r
     parser.add_argument("--strict", action="store_true", help=f"exit with 1 if {when}")
 
 
+def _price_rule(group: Any, when: str = "") -> None:
+    group.add_argument(
+        "--price-rule",
+        choices=("cost",),
+        help=f"{when}pay units that rise their extra cost, and let those that fall refund what they save",
+    )
+    group.add_argument(
+        "--move-price", type=float, metavar="PRICE", help=f"{when}steer by this price per MWh moved, which is not paid"
+    )
+
+
 def _redispatch(parser: argparse.ArgumentParser) -> Any:
     parser.add_argument("--find-only", action="store_true", help="only find the broken limits, and move nothing")
     add = _limits(parser).add_argument
@@ -163,8 +176,12 @@ def _redispatch(parser: argparse.ArgumentParser) -> Any:
     add("--run-control", action="store_const", const=True, help="with --ac, let the grid's controllers act")
     group = parser.add_argument_group("redispatch")
     _bids(group)
+    _price_rule(group)
     add = group.add_argument
     add("--shed-price", type=float, metavar="PRICE", help="allow load shedding, at this price per MWh")
+    add("--min-move-mw", type=float, metavar="MW", help="a unit moves at least this far, or not at all")
+    add("--max-units", type=int, metavar="N", help="move at most so many units")
+    add("--time-limit-s", type=float, metavar="SECONDS", help="end each search for whole numbers with the best so far")
     add(
         "--sensitivity",
         choices=("ptdf", "zbus", "ac"),
@@ -228,11 +245,13 @@ def _pricing(parser: argparse.ArgumentParser, purpose: str) -> Any:
 def _market(parser: argparse.ArgumentParser) -> None:
     _strict(parser)
     _limits(parser)
-    add = _pricing(parser, "the design (default: nodal)").add_argument
+    group = _pricing(parser, "the design (default: nodal)")
+    add = group.add_argument
     add("--losses", action="store_const", const=True, help="include losses in nodal prices")
     add("--slack", type=int, metavar="BUS", help="the bus whose price is called the energy price")
     add("--compare", action="store_true", help="compare all designs, each with the redispatch that it needs")
     add("--shed-price", type=float, metavar="PRICE", help="with --compare, let the redispatch shed load at this price")
+    _price_rule(group, "with --compare, ")
 
 
 def _zones(parser: argparse.ArgumentParser) -> None:

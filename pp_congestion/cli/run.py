@@ -80,6 +80,7 @@ def _run(args: argparse.Namespace, console: Console) -> int:
 def _write(
     net: pandapowerNet, args: argparse.Namespace, console: Console, title: str | None, inputs: list[str]
 ) -> None:
+    commands.forget_used_zones(net, args)
     if not records(net):
         console.warning(f"There are no results, so {args.out} was not written.")
         return

@@ -10,7 +10,7 @@ from pp_congestion.plotting import style
 from pp_congestion.study.breakdown import type_names, zone_names
 from pp_congestion.study.records import records, require
 
-_MILLIONS = 1e7
+_MILLIONS = 1e6
 """From here on, figures are too long to be written out."""
 _STUDIES = {"redispatch": ("run_redispatch", "MW", "per hour"), "series": ("run_redispatch_series", "MWh", "in total")}
 
@@ -63,7 +63,7 @@ def plot_breakdown(
     ax.set_yticks(np.arange(len(rows)), [style.literal(name) for name in rows.index])
     ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
     left, right = (rows[name].to_numpy().max(initial=0) for name, _, _ in sides)
-    room = 0.2 * (left + right) or 1.0  # for the figures at the ends of the bars
+    room = 0.3 * (left + right) or 1.0  # for the figures at the ends of the bars
     ax.set_xlim(-left - room * (left > 1e-6), right + room)
     ax.axvline(0, color=style.DARK, linewidth=0.8)
     ax.locator_params(axis="x", nbins=4)
@@ -97,5 +97,5 @@ def chart_height(n_rows: int) -> float:
 
 def _figure(value: float) -> str:
     if value >= _MILLIONS:
-        return f"{value / 1e6:,.1f} million"
+        return f"{value / 1e6:,.{1 + (value < 1e7)}f} million"
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

@@ -89,13 +89,14 @@ def _plots(report: Report, study: str) -> list[Plot]:
 
 
 def _breakdowns(report: Report, study: str) -> list[Plot]:
-    """A single row says no more than the summary does."""
+    """A single row, or rows without any type, say no more than the summary does."""
     return [
         (partial(_moves_and_payments, study=study, by=by), f"The moves and payments by {by}")
         for by in ("type", "zone")
         if f"res_{study}_{by}" in report.studies[study].tables
         and study in ("redispatch", "series")
         and len(active_rows(report.net, study, by)) > 1
+        and report.net[f"res_{study}_{by}"][by].notna().any()
     ]
 
 

@@ -71,3 +71,36 @@ def test_germany_brings_its_profiles(cli, monkeypatch):
     monkeypatch.setattr(commands, "simbench_germany", lambda scenario=0: (exporter([200.0 * scenario]), profiles))
     done = cli("series simbench_germany --scenario 2")
     assert done.code == 0 and "7,000.00 in total" in done.out and "8.75 for all loads" in done.out
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("study priced.json --pricing uniform --price-rule cost", "ext_grid 0: down 40.00 MW, refunding 400.00"),
+        ("study priced.json --pricing uniform --price-rule cost --move-price 5", "cost 800.00 per hour"),
+        ("study priced.json --pricing uniform --price-rule cost --min-move-mw 50 --time-limit-s 9", "cost 1,000.00"),
+        ("series priced.json --profiles p.csv --pricing uniform --price-rule cost --max-units 2", "800.00 in total"),
+        ("market priced.json --compare --price-rule cost", "800.00"),
+    ],
+)
+@pytest.mark.slow
+def test_cost_based_redispatch(cli, line, expected):
+    pp.to_json(priced(), "priced.json")
+    Path("p.csv").write_text("step,load.0.p_mw\n0,100\n")
+    done = cli(line)
+    assert done.code == 0 and expected in done.out
+
+
+@pytest.mark.parametrize("line", ["market grid.json --price-rule cost", "study grid.json --min-move-mw -1"])
+def test_bad_rules_are_refused_before_the_grid_is_read(cli, line):
+    done = cli(line)
+    assert (done.code, done.out) == (2, "") and line.split()[2] in done.err
+
+
+@pytest.mark.slow
+def test_saved_zones_serve_a_study_after_a_market(cli):
+    pp.to_json(priced(), "priced.json")
+    cli("zones priced.json --max-zones 2 --out zones.json")
+    for pricing, expected in (("zonal", "pricing zonal"), ("uniform", "zones of find_zones")):
+        done = cli(f"study zones.json --pricing {pricing} --out result.xlsx")
+        assert (done.code, done.err) == (0, "") and expected in done.out

@@ -207,7 +207,8 @@ def test_other_studies_are_covered(tmp_path):
     write_report(net, tmp_path / "report.html")
     page = Page(tmp_path / "report.html")
     assert "1 (2) | 39.98" in page.text and "Zone of each bus" in page.text and "Bottlenecks" in page.text
-    assert len(page.all("img")) == 5
+    assert len(page.all("img")) == 6
+    assert [image["alt"] for image in page.all("img")].count("The moves and payments by zone") == 1
     write_report(net, tmp_path / "report.xlsx")
     prices = pd.read_excel(tmp_path / "report.xlsx", sheet_name="res_market_bus", index_col="bus")
     assert prices.price[1] == pytest.approx(39.98, abs=0.01)

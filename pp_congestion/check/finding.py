@@ -69,7 +69,8 @@ KINDS = {
     ),
     "zero_price": Kind(
         "with a price of 0",
-        "A redispatch takes free moves first, however little they help, and counts no cost for them.",
+        "A redispatch takes free moves first, however little they help, and counts no cost for them."
+        " If 0 is a plant's true fuel cost, keep it and pass price_rule='cost'.",
     ),
     "lost_in_json": Kind(
         "with a value that pandapower.to_json does not keep", "The saved net would give another answer, or not open."

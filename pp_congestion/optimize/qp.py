@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from pp_congestion.errors import ConvergenceError
+from pp_congestion.optimize.chords import solve_by_chords
 from pp_congestion.optimize.interior import ABSOLUTE, RELATIVE, solve_dense
-from pp_congestion.optimize.lp import HUGE, LinearSolver, Optimum
+from pp_congestion.optimize.lp import LinearSolver, Optimum
 from pp_congestion.optimize.problem import Problem
 
 _DENSE_VARIABLES = 1500
@@ -19,7 +19,7 @@ _STALLED = 100
 def solve_quadratic(problem: Problem) -> Optimum | None:
     """The optimum, or None if there is none.
 
-    That an interior point solver fails is no proof of infeasibility, so the simplex method is then asked.
+    That an interior point solver fails is no proof of infeasibility, so the simplex method then takes over.
     """
     free = problem.lower < problem.upper
     x, duals = np.where(free, 0.0, problem.lower), np.zeros(problem.n_rows)
@@ -41,14 +41,9 @@ def solve_quadratic(problem: Problem) -> Optimum | None:
     is_dense = rows.nnz >= max(_MANY_ENTRIES, 0.1 * core.n_rows * core.n_variables)
     optimum = solve_dense(core) if is_dense else _solve_piqp(core)
     if optimum is None:
-        if LinearSolver().solve(core) is None:
+        if (start := LinearSolver().solve(core)) is None:
             return None
-        optimum = _solve_piqp(core) if is_dense else None
-    if optimum is None and not np.isfinite(core.upper - core.lower).all():
-        core.lower, core.upper = np.maximum(core.lower, -HUGE), np.minimum(core.upper, HUGE)
-        optimum = _solve_piqp(core)
-    if optimum is None:
-        raise ConvergenceError("the solver PIQP found no optimum, although the problem is feasible")
+        optimum = (_solve_piqp(core) if is_dense else None) or solve_by_chords(core, start.x)
     x[free], duals[kept] = np.clip(optimum.x, core.lower, core.upper), optimum.duals
     return Optimum(x, duals)
 

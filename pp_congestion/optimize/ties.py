@@ -5,6 +5,7 @@ cost. Among them, the least sum of ``(x - origin)**2 / size`` gives each variabl
 """
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +28,7 @@ def share_ties(problem: Problem, optimum: Optimum) -> Floats:
     assert problem.ties is not None
     x, (variables, given_origin, given_size) = optimum.x, problem.ties
     small = problem.n_rows * problem.n_variables <= DENSE_ENTRIES
-    columns = problem.dense() if small else problem.matrix().T
+    columns: Any = problem.dense() if small else problem.matrix().T.tocsr()
     reduced = problem.cost + 2 * problem.quadratic * x - columns @ optimum.duals
     tied = np.abs(reduced) <= TIED + 1e-13 * np.abs(optimum.duals).max(initial=0)
     tied &= (problem.lower < problem.upper) & (problem.quadratic == 0) & ~problem.integer
@@ -38,7 +39,7 @@ def share_ties(problem: Problem, optimum: Optimum) -> Floats:
 
     # From here on the variables are the changes of the tied ones, and 0 is feasible.
     value, held = x @ columns, (np.abs(optimum.duals) > ZERO_PRICE) | (problem.row_lower >= problem.row_upper)
-    rows, wanted, size = (columns[tied] if small else columns.tocsr()[tied]).T, wanted[tied], size[tied]
+    rows, wanted, size = columns[tied].T, wanted[tied], size[tied]
     change = _projected(rows[held], wanted, size) if small else None
     if change is not None and np.abs(change).max() <= 10 * NOISE:
         return x

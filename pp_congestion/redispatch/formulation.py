@@ -171,7 +171,7 @@ class Formulation:
     def move_mw(self, x: Floats) -> Floats:
         """The change of each unit's own ``p_mw`` that its bids deliver."""
         move = self.steps.net_move(x[..., self.accepted], len(self.grid.units))
-        return np.where(np.abs(move) < 1e-10, 0.0, move)
+        return np.where(np.abs(move) < (1e-6 if self.steps.quadratic.any() else 1e-10), 0.0, move)
 
     def unit_set_points(self, x: Floats) -> SetPoints:
         """The ``p_mw`` to write for every unit; NaN for those that stay."""

@@ -7,6 +7,8 @@ from pp_congestion.optimize.lp import LinearSolver
 from pp_congestion.optimize.problem import TIE_BREAK, Problem
 
 NO_ROOM_MW = 1e-5
+CURVED_NOISE = 1e-3
+"""With quadratic costs, a market evens out the marginal costs only to within this."""
 
 
 def least_move_price(balanced: Problem, moves: Ints) -> float:
@@ -22,4 +24,4 @@ def least_move_price(balanced: Problem, moves: Ints) -> float:
     cone.add_rows(moves, np.ones((1, len(moves))), -np.inf, 1.0)
     optimum = LinearSolver().solve(cone)
     saving = 0.0 if optimum is None else -float(cone.cost @ optimum.x)
-    return round(saving + TIE_BREAK, 9) if saving > 1e-9 else 0.0
+    return round(saving + TIE_BREAK, 9) if saving > (CURVED_NOISE if cone.quadratic.any() else 1e-9) else 0.0

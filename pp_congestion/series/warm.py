@@ -1,8 +1,8 @@
 """Redispatch the congested steps of a block on one problem, each from the basis of the one before.
 
 The engine solves the worst steps first, and so finds the limits that matter. The other steps are solved with just
-those rows, some at a time, and their flows are checked together. A step that passes is optimal, as it is the optimum of a
-relaxation. The few that do not go back to the engine.
+those rows, some at a time, and their flows are checked together. A step that passes is optimal, as it is the optimum
+of a relaxation. The few that do not go back to the engine.
 """
 
 from collections.abc import Callable

@@ -88,6 +88,14 @@ def test_piqp_takes_over_when_the_dense_solver_gives_up(monkeypatch):
     assert_optimal(problem, limits, x, duals[0], -duals[1:])
 
 
+def test_the_simplex_method_takes_over_when_both_give_up(monkeypatch):
+    problem, limits = random_problem(1, curved=True, size=40, n_limits=30)
+    problem.add_rows(limits.variables, limits.coefficients, -np.inf, limits.bound)
+    monkeypatch.setattr(qp, "_solve_piqp", lambda problem: None)
+    x, duals, _ = qp.solve_quadratic(problem)
+    assert_optimal(problem, limits, x, duals[0], -duals[1:])
+
+
 @pytest.mark.parametrize("curved", [False, True])
 def test_infeasible_limits_give_the_least_overload_and_soft_ones_reach_it(curved):
     problem, limits = random_problem(2, curved=curved, size=50, n_limits=200)

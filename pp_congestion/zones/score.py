@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import sum_by
+from pp_congestion.grid.curves import COST_INPUTS
 from pp_congestion.grid.outages import OutageOption, Outages
-from pp_congestion.market.curves import COST_INPUTS
 from pp_congestion.market.formulation import Market
 from pp_congestion.market.run import confirm
 from pp_congestion.market.zonal import ZoneOption, clear_zonal, read_zones

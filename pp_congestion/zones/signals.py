@@ -10,11 +10,11 @@ from pandapower import pandapowerNet
 
 from pp_congestion.errors import InfeasibleError, InputError, check_number, shorten
 from pp_congestion.grid.build import build_grid
+from pp_congestion.grid.curves import COST_INPUTS
 from pp_congestion.grid.model import Grid, table_of
 from pp_congestion.grid.outages import OutageSet
 from pp_congestion.grid.select import BranchList, Slack, select_branches
 from pp_congestion.market.clearing import clear_nodal
-from pp_congestion.market.curves import COST_INPUTS
 from pp_congestion.market.run import confirm
 from pp_congestion.market.zonal import ZoneOption, read_zones
 from pp_congestion.progress import progress_bar

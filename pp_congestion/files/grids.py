@@ -53,8 +53,9 @@ def _named_case(name: str) -> pp.pandapowerNet:
     import pp_congestion.networks as networks
 
     if name in networks.__all__:
-        return getattr(networks, name)()
-    cases = {case: build for case, build in vars(pandapower.networks).items() if _is_case(build)}
+        case = getattr(networks, name)()
+        return case[0] if isinstance(case, tuple) else case  # one comes with its profiles
+    cases = {own: build for own, build in vars(pandapower.networks).items() if _is_case(build)}
     if name in cases:
         return cases[name]()
     files = [name + suffix for suffix in _READERS if os.path.isfile(name + suffix)]

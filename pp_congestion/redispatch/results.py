@@ -37,9 +37,9 @@ PRICE_RULES = {
 }
 
 
-def price_lines(price_rule: str, move_price: float) -> Lines:
+def price_lines(price_rule: str, move_price: float, lead: str = "") -> Lines:
     """The lines of a summary that say how moves are priced."""
-    steered = ("move price", f"{amount(move_price, 'per MWh')} steers the choice, and is not paid")
+    steered = ("move price", f"{lead}{amount(move_price, 'per MWh')} steers the choice, and is not paid")
     return [("prices", PRICE_RULES[price_rule])] + [steered] * bool(move_price)
 
 

@@ -19,7 +19,6 @@ from pp_congestion.redispatch.solve import bindings
 from pp_congestion.sensitivity.ac_flows import AcPoints
 from pp_congestion.sensitivity.ac_scan import AcScan
 from pp_congestion.series.ac_bills import ac_shares
-from pp_congestion.series.job import OUT_OF_TIME
 from pp_congestion.series.ledger import REDISPATCHED, Ledger, choose_samples
 from pp_congestion.series.states import (
     Loading,
@@ -135,8 +134,7 @@ class AcBlock:
             ledger.add_binding(flows, voltages)
             self._moved[step] = ending.x[k], after, k, np.r_[flows.outage, voltages.outage]
             self.tick()
-        if ending.gap[rows].any():
-            model.study.note(OUT_OF_TIME)
+        ledger.step["gap"][own] = np.where(ending.gap[rows] > 0, ending.gap[rows], np.nan)
         if (ending.status[rows] == successive.UNPROVED).any():
             model.study.note("In some steps the iterations ran out. Their dispatch holds, but may not be the cheapest.")
         self._allocate(own, start, rows, binding)
@@ -149,6 +147,7 @@ class AcBlock:
             self._move_to(step)
             if absorbed is not None:
                 form.steer(absorbed[k])
+            self.ledger.step["move_price"][step] = form.move_price
             arrays = problem.lower, problem.upper, problem.cost, problem.quadratic
             rows.append((*map(np.copy, arrays), *Terms.of(form)))
         return [np.array(each) for each in zip(*rows, strict=True)]

@@ -14,7 +14,6 @@ from pp_congestion.redispatch.settlement import settle_checked
 from pp_congestion.redispatch.solve import Outcome, solve
 from pp_congestion.series.ac_bills import ac_shares
 from pp_congestion.series.bills import step_shares
-from pp_congestion.series.job import OUT_OF_TIME
 from pp_congestion.series.ledger import Ledger
 from pp_congestion.series.states import checked_loading, dc_loading
 from pp_congestion.study.ac_check import AcCheck
@@ -65,8 +64,7 @@ def _redispatch(ledger: Ledger, step: int, study: Study, before: Check, branches
     model, units = ledger.model, study.grid.units
     form, _ = formulate(study, model.job.options, bid_table(study.net), before)
     outcome = solve(study, form, model.job.options, before)
-    if outcome.gap > 0:
-        study.note(OUT_OF_TIME)
+    ledger.step["gap"][step], ledger.step["move_price"][step] = outcome.gap, form.move_price
     ledger.add_moves(np.array([step]), form.movers, settle_checked(form, outcome.x, outcome.check))
     ledger.sum["listed"][model.movers.find(units.et, units.element)[form.steps.owner]] += 1
     ledger.add_binding(outcome.binding, outcome.voltages, branches)
@@ -78,12 +76,12 @@ def _redispatch(ledger: Ledger, step: int, study: Study, before: Check, branches
     return outcome.check
 
 
-def _shares(allocator: Allocator, before: Check, outcome: Outcome) -> tuple[Floats, bool]:
+def _shares(allocator: Allocator, before: Check, outcome: Outcome) -> tuple[Floats, int]:
     study, state = allocator.study, (allocator.study.model.flow_mw, allocator.study.model.unit_injection_mw)
     if isinstance(before, AcCheck):
         binding = [(outcome.binding, outcome.voltages)]
         share, inflated = ac_shares(allocator, before.scan, np.arange(1), binding, state[0][None], state[1][None])
-        return share[0], bool(inflated[0])
+        return share[0], inflated[0]
     limits = results.limit_table(study, before, outcome)
     price, overload_mw = limits.shadow_price.to_numpy(float), limits.overload_before_mw.to_numpy(float)
     return step_shares(allocator, read_causes(study, limits), price, overload_mw, *state)

@@ -20,6 +20,8 @@ WEAK, UNCAUSED, REVERSED, TRIED = 1, 2, 4, 8
 _SOUND = 2 * TRIED << np.arange(len(ALTERNATIVES))
 _TRIALS = 4
 """The most steps of a block in which the alternatives are tried."""
+_ENTRIES = 250_000
+"""The most causes times units that are shared at once."""
 _NOTABLE = 0.1
 """The part of a step's cost, or of the period's, from which a lack of cause is worth a note."""
 
@@ -72,8 +74,14 @@ def block_shares(
             return try_on_flows(allocator, causes[cause[rows]], flow_mw[step[rows]], injection_mw[step[rows]])
 
         try:
-            shares = allocator.shares(causes[cause], flow_mw[step], injection_mw[step])
-            share += matrix(weight[step, cause], step, np.arange(len(step)), (len(weight), len(step))) @ shares.share
+            size, parts = max(_ENTRIES // injection_mw.shape[1], 1), []
+            for rows in np.array_split(np.arange(len(step)), -(-len(step) // size)):
+                at, own = step[rows], causes[cause[rows]]
+                part = allocator.shares(own, flow_mw[at], injection_mw[at])
+                share += matrix(weight[at, cause[rows]], at, np.arange(len(at)), (len(weight), len(at))) @ part.share
+                parts.append((part.inflation, part.reversed))
+            inflation, turned = map(np.concatenate, zip(*parts, strict=True))
+            shares = part._replace(inflation=inflation, reversed=turned)
             marks = mark(shares, step, weight[step, cause], len(weight), trial)
         except InputError:  # some step has nobody to charge
             alone[:] = True

@@ -83,6 +83,7 @@ def _run_arrays(ledger: Ledger, block: Block, tick: Callable[[], object]) -> Int
 def _record(ledger: Ledger, solver: WarmSolver, solved: Dispatches) -> None:
     steps, watched, rule = solved.step, solver.limits.watched, ledger.model.job.rule
     ledger.add_moves(steps, ledger.model.movers, solved.settled)
+    ledger.step["gap"][steps], ledger.step["move_price"][steps] = solver.gap[steps], solver.move_price[steps]
     ledger.add_prices(watched.branch, solved.shadow_price)
     if rule is not None:
         allocator, overload_mw = Allocator(solver.study, rule), np.maximum(solver.excess_mw(steps), 0.0)

@@ -25,7 +25,6 @@ from pp_congestion.sensitivity.ac_solver import AcSolver
 from pp_congestion.series.states import REACTIVE_KEYS, UNIT_KEYS, VOLTAGE_KEYS, UnitStates
 from pp_congestion.study.context import Study
 
-OUT_OF_TIME = "In some steps time_limit_s ended the search. Their dispatch holds, but may not be the cheapest."
 _REACTIVE = ("q_mvar", "qs_mvar", "qz_mvar", "min_q_mvar", "max_q_mvar")
 _ROW_INPUTS = (("load", "shed_price"), *(("dcline", column) for column in ("p_mw", "min_p_mw", "max_p_mw")))
 

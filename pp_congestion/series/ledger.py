@@ -21,6 +21,7 @@ Arrays: TypeAlias = dict[str, np.ndarray]
 STATUSES = ("uncongested", "redispatched", "congested", "infeasible", "not converged", "refused")
 UNCONGESTED, REDISPATCHED, CONGESTED, INFEASIBLE, NOT_CONVERGED, REFUSED = range(len(STATUSES))
 _PAID = ("cost", "up_mw", "down_mw", "curtailed_mw", "shed_mw")
+_SEARCHED = ("move_price", "gap")
 _LOADED = ("overload_before_mw", "overload_mw", "worst_loading_before_percent", "worst_loading_percent")
 VOLTAGE_COLUMNS = tuple(
     f"{name}{when}{unit}"
@@ -36,7 +37,7 @@ class Ledger:
 
     def __init__(self, model: SeriesModel, count: int) -> None:
         self.model, movers, branches = model, model.movers, model.study.grid.branches
-        self.step: Arrays = {name: np.zeros(count) for name in _PAID}
+        self.step: Arrays = {name: np.zeros(count) for name in (*_PAID, *_SEARCHED)}
         self.step |= {
             name: np.full(count, np.nan) for name in (*_LOADED, *VOLTAGE_COLUMNS, "market_cost", "use", "unsupplied_mw")
         }
@@ -167,7 +168,7 @@ class Ledger:
             self.step["congested"] |= self.step["voltage_violations_before"] > 0
         if self.model.job.find_only:
             self.step["status"][self.step["congested"] & ~self.failed] = CONGESTED
-        for name in _PAID:
+        for name in (*_PAID, *_SEARCHED):
             self.step[name][self.failed] = np.nan
         failed, study = np.flatnonzero(self.failed), self.model.study
         texts = {

@@ -11,6 +11,7 @@ from pp_congestion.allocation.rates import rate_fields
 from pp_congestion.arrays import Bools, Floats, Ints, sum_by, texts
 from pp_congestion.errors import shorten
 from pp_congestion.grid.powerflow import FLOW_FUNCTIONS, voltage_band
+from pp_congestion.redispatch.results import price_lines
 from pp_congestion.series.bills import note_weak_bills
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.ledger import (
@@ -57,6 +58,7 @@ class SeriesSummary(Summary):
         breakdown: lines on the largest rows of ``res_series_type`` and ``res_series_zone``.
         min_cost_per_mwh, max_cost_per_mwh, rates: as in ``allocate_cost``, for the period's bills.
         unallocated: the part of ``total_cost`` that arose in steps with nobody to charge.
+        move_price, gap: the highest of any step; see ``RedispatchSummary``.
     """
 
     title: ClassVar[str] = "Redispatch series"
@@ -92,6 +94,8 @@ class SeriesSummary(Summary):
     max_cost_per_mwh: float = math.nan
     rates: str = ""
     unallocated: float = 0.0
+    move_price: float = 0.0
+    gap: float = 0.0
 
     def lines(self) -> Lines:
         period = f"{counted(self.n_steps, 'step')}, {amount(self.hours, 'h')}"
@@ -103,6 +107,7 @@ class SeriesSummary(Summary):
             lines += [
                 ("cost", f"{amount(self.total_cost)} in total, {amount(self.cost, 'per hour')} on average"),
                 ("moved", f"{amount(self.up_mwh, 'MWh')} up and {amount(self.down_mwh, 'MWh')} down"),
+                *price_lines(self.price_rule, self.move_price, "up to "),
                 *self.breakdown,
             ]
         if self.rates and self.total_cost != self.unallocated:
@@ -182,7 +187,7 @@ def _step_table(model: SeriesModel, steps: pd.Index, total: Arrays) -> pd.DataFr
     kinds = [", ".join(kind for k, kind in enumerate(KINDS) if bits >> k & 1) or None for bits in patterns.tolist()]
     columns |= {"flow": flow, "confirmed": total["step.confirmed"], "reason": reason}
     columns |= {"unsupplied_mw": total["step.unsupplied_mw"], "reservations": np.array(kinds, dtype=object)[pattern]}
-    return pd.DataFrame(columns | {name: total[f"step.{name}"] for name in VOLTAGE_COLUMNS})
+    return pd.DataFrame(columns | {name: total[f"step.{name}"] for name in (*VOLTAGE_COLUMNS, "move_price", "gap")})
 
 
 def _bus_table(model: SeriesModel, sums: Arrays, total: Arrays) -> pd.DataFrame:
@@ -262,6 +267,11 @@ def note_findings(model: SeriesModel, steps: pd.Index, total: Arrays) -> None:
     if len(failed := np.flatnonzero(status >= INFEASIBLE)):
         text = f"Step {shorten(steps[failed], 3)} failed. The first reason: {total['text.reasons'][0]}"
         study.note(text, warning=True)
+    if (unproved := total["step.gap"] > 0).any():
+        study.note(
+            f"time_limit_s ended the search in {counted(int(unproved.sum()), 'step')}. The best answer there may be up"
+            f" to {100 * total['step.gap'][unproved].max():.3g} % cheaper."
+        )
     note_weak_bills(study, total["step.inflated"], total["step.cost"], total["sum.allocated"])
     if (lost := total["step.doubts"][:, KINDS.index("unsupplied")] > 0).any():
         text = f"No slack reaches some units in {counted(int(lost.sum()), 'step')}, and they are left out there"
@@ -276,6 +286,7 @@ def summarise(
     """The summary, with the study's notes as they are."""
     status, cost, checked = total["step.status"], total["step.cost"], total["step.checked"]
     solved, study = status < INFEASIBLE, model.study
+    gap = total["step.gap"][solved]
     dearest = branches[branches.reinforcement_value > 0].nlargest(3, "reinforcement_value")
     sums: dict[str, Any] = {
         f"{name}h": float(np.nansum(total[f"step.{name}"]) * step_hours)
@@ -315,6 +326,8 @@ def summarise(
         min_vm_pu=float(np.fmin.reduce(total["step.min_vm_pu"])),
         max_vm_pu=float(np.fmax.reduce(total["step.max_vm_pu"])),
         find_only=model.job.find_only,
+        move_price=float(total["step.move_price"][solved].max(initial=0)),
+        gap=float(np.nanmax(gap)) if (gap > 0).any() else float(gap.sum()),
         reservations=_reservations(steps, total),
         notes=(*study.warnings, *study.notes),
     )

@@ -19,7 +19,7 @@ from pp_congestion.optimize.lp import HUGE, ZERO_PRICE
 from pp_congestion.optimize.ties import share_ties
 from pp_congestion.profiles.model import Profiles
 from pp_congestion.redispatch.settlement import Settlement, Terms, settle
-from pp_congestion.series.job import OUT_OF_TIME, SeriesModel
+from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.states import Loading, UnitStates, dc_loading
 
 FIRST_STEPS = 3
@@ -50,6 +50,7 @@ class WarmSolver:
         self.model, self.profiles, self.states = model, profiles, states
         self.study, self.form, self.units = model.study, model.form, model.study.grid.units
         self.flow_mw, self.schedule_mw, self.injection_mw = flow_mw, schedule_mw, self.units.sign * schedule_mw
+        self.gap, self.move_price = np.zeros((2, len(flow_mw)))
         self.errors: dict[int, CongestionError] = {}
         self.problem = self.form.problem.copy()
         add_balance(self.problem, self.study.model, self.form.effect)
@@ -81,6 +82,7 @@ class WarmSolver:
         if not self.model.traded_out:
             form.steer()
         form.write_to(self.problem)
+        self.move_price[step] = form.move_price
 
     def after(self, steps: Ints, x: Floats) -> tuple[Floats, Floats]:
         """The flows and the units' injections of the steps, each at its row of ``x``."""
@@ -117,8 +119,7 @@ class WarmSolver:
         except CongestionError as error:
             self.errors[step] = error.with_traceback(None)
         else:
-            if solution.gap:
-                self.study.note(OUT_OF_TIME)
+            self.gap[step] = solution.gap
             binding = solution.binding[0]
             self._keep(step, solution.x, binding.shadow_price @ (binding.keys[:, None] == limits.watched.keys))
 

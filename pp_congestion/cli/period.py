@@ -11,8 +11,7 @@ from pandapower import pandapowerNet
 from pp_congestion.errors import InputError, shorten
 from pp_congestion.files.profiles import read_profiles
 from pp_congestion.networks._simbench import import_simbench
-from pp_congestion.profiles.checks import check_profiles
-from pp_congestion.profiles.controllers import controllers
+from pp_congestion.profiles.controllers import controller_steps, controllers
 from pp_congestion.profiles.model import Key
 
 Frames = dict[Key, pd.DataFrame]
@@ -66,7 +65,7 @@ def _from_files(net: pandapowerNet, paths: list[str], options: dict[str, Any]) -
 
 def timing(net: pandapowerNet, frames: Frames | None, chosen: slice | None, step_hours: float | None) -> dict[str, Any]:
     """``time_steps`` for the steps at the chosen positions, and ``step_hours``, by default that of the timestamps."""
-    steps = next(iter(frames.values())).index if frames else check_profiles(net, None, None).steps
+    steps = next(iter(frames.values())).index if frames else controller_steps(net)
     if chosen is not None and not len(steps[chosen]):
         raise InputError(f"--steps selects none of the {len(steps):,} steps, which count from 0")
     if step_hours is None and isinstance(steps, pd.DatetimeIndex) and len(steps) > 1:

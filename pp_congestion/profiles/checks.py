@@ -13,7 +13,7 @@ from pp_congestion.grid.columns import require_elements
 from pp_congestion.grid.model import UNIT_TYPES
 from pp_congestion.profiles.controllers import from_controllers
 from pp_congestion.profiles.model import FLAGS, Key, Profile, ProfileFrames, Profiles
-from pp_congestion.profiles.steps import common_steps, step_positions
+from pp_congestion.profiles.steps import at_steps
 
 _OPTIONAL = {
     **dict.fromkeys(("gen", "sgen", "storage", "dcline"), ("min_p_mw", "max_p_mw")),
@@ -49,7 +49,8 @@ def apply_profiles(net: pandapowerNet, profiles: ProfileFrames | None, step: Any
 def check_profiles(net: pandapowerNet, frames: ProfileFrames | None, time_steps: Any = None) -> Profiles:
     """The profiles as arrays, for ``time_steps`` or all steps. Whatever does not fit is refused by name."""
     require_net(net)
-    frames = from_controllers(net) if frames is None else frames
+    if frames is None:
+        frames, time_steps = from_controllers(net, time_steps), None
     if not isinstance(frames, Mapping):
         raise InputError(f"profiles must be a dict {{(table, column): DataFrame}}, not {type(frames).__name__}")
     for key, frame in frames.items():
@@ -60,9 +61,9 @@ def check_profiles(net: pandapowerNet, frames: ProfileFrames | None, time_steps:
     frames = {key: frame for key, frame in frames.items() if frame.shape[1]}
     if not frames:
         raise InputError("profiles has no values: it needs a DataFrame with a column for at least one element")
-    steps = common_steps({f"the profile {key}": frame.index for key, frame in frames.items()})
-    chosen = slice(None) if time_steps is None else step_positions(steps, time_steps)
-    profiles = Profiles(steps[chosen], {key: _profile(net, key, frames[key].iloc[chosen]) for key in sorted(frames)})
+    chosen = at_steps({f"the profile {key}": frame for key, frame in frames.items()}, time_steps)
+    frames = dict(zip(frames, chosen, strict=True))
+    profiles = Profiles(chosen[0].index, {key: _profile(net, key, frames[key]) for key in sorted(frames)})
     _check_ranges(net, profiles)
     return profiles
 

@@ -9,7 +9,7 @@ from pandapower import pandapowerNet
 from pp_congestion.errors import InputError, shorten
 from pp_congestion.grid.controllers import active_controllers
 from pp_congestion.profiles.model import Key
-from pp_congestion.profiles.steps import common_steps
+from pp_congestion.profiles.steps import at_steps
 
 
 def controllers(net: pandapowerNet) -> tuple[dict[int, Any], dict[int, Any]]:
@@ -23,10 +23,22 @@ def controllers(net: pandapowerNet) -> tuple[dict[int, Any], dict[int, Any]]:
     return {index: c for index, c in constant.items() if c.data_source is not None}, others
 
 
-def from_controllers(net: pandapowerNet) -> dict[Key, pd.DataFrame]:
-    """The data of the controllers in service, as ``{(table, column): DataFrame}``."""
+def from_controllers(net: pandapowerNet, time_steps: Any = None) -> dict[Key, pd.DataFrame]:
+    """The data of the controllers in service, as ``{(table, column): DataFrame}``, for ``time_steps`` or all steps."""
+    keys, frames = _data(net)
     parts: dict[Key, list[pd.DataFrame]] = {}
-    indices = {}
+    for key, frame in zip(keys, at_steps(frames, time_steps), strict=True):
+        parts.setdefault(key, []).append(frame)
+    return {key: pd.concat(own, axis=1) for key, own in parts.items()}
+
+
+def controller_steps(net: pandapowerNet) -> pd.Index:
+    """The steps of the controller that has most."""
+    return max((frame.index for frame in _data(net)[1].values()), key=len)
+
+
+def _data(net: pandapowerNet) -> tuple[list[Key], dict[str, pd.DataFrame]]:
+    keys, frames = [], {}
     for index, control in controllers(net)[0].items():
         source = getattr(control.data_source, "df", None)
         if not isinstance(source, pd.DataFrame):
@@ -40,9 +52,8 @@ def from_controllers(net: pandapowerNet) -> dict[Key, pd.DataFrame]:
             problem = f"has {frame.shape[1]} profiles for {len(elements)} elements"
             raise InputError(problem, table="controller", index=index)
         frame = frame.apply(pd.to_numeric, errors="coerce").set_axis(elements, axis=1) * control.scale_factor
-        parts.setdefault((control.element, control.variable), []).append(frame)
-        indices[f"the data of controller {index}"] = source.index
-    if not parts:
+        keys.append((control.element, control.variable))
+        frames[f"the data of controller {index}"] = frame
+    if not frames:
         raise InputError("there are no profiles: pass {(table, column): DataFrame}, or add ConstControls to the net")
-    common_steps(indices)
-    return {key: pd.concat(frames, axis=1) for key, frames in parts.items()}
+    return keys, frames

@@ -27,6 +27,7 @@ from pp_congestion.errors import (
     StaleResultError,
 )
 from pp_congestion.files.bids import read_bids
+from pp_congestion.files.from_pypsa.read import read_pypsa
 from pp_congestion.files.grids import read_grid
 from pp_congestion.files.histories import read_history
 from pp_congestion.files.profiles import read_profiles
@@ -143,6 +144,7 @@ __all__ = [
     "read_grid",
     "read_history",
     "read_profiles",
+    "read_pypsa",
     "read_transactions",
     "run_adjustment_auction",
     "run_ftr_auction",

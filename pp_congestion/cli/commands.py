@@ -19,7 +19,8 @@ from pp_congestion.congestion import find_congestion
 from pp_congestion.errors import ConvergenceError, InputError, shorten
 from pp_congestion.files.bids import read_bids
 from pp_congestion.files.cells import as_text, quote
-from pp_congestion.files.grids import read_grid
+from pp_congestion.files.from_pypsa.read import load_pypsa
+from pp_congestion.files.grids import is_pypsa, read_grid
 from pp_congestion.market.compare import compare_markets
 from pp_congestion.market.run import clear_market
 from pp_congestion.networks import simbench_germany
@@ -78,6 +79,8 @@ def load_grid(args: Namespace, console: Console) -> pandapowerNet:
     """The net with the bids of ``--bids``, and with no results of earlier runs but zones."""
     if args.grid == period.GERMANY:
         net, args.own_profiles = simbench_germany(**_given(args, "scenario"))
+    elif is_pypsa(args.grid):
+        net, args.own_profiles = load_pypsa(args.grid)
     else:
         net = period.simbench_grid(args.grid) if period.is_simbench_code(args.grid) else read_grid(args.grid)
     _forget(net, set(records(net)) - {"zones"})  # a report would show them as this run's; zones are an input
@@ -90,7 +93,19 @@ def load_grid(args: Namespace, console: Console) -> pandapowerNet:
         rows = read_bids(net, args.bids, replace=True, **_given(args, _TABLE_OPTIONS))
         text += f"\n{args.bids}: {counted(len(rows), 'bid')}" + (f", in place of the grid's {own:,}" if own else "")
     console.say(text)
+    if args.own_profiles is not None and "series_options" in net:
+        _follow_pypsa(net, args, console)
     return net
+
+
+def _follow_pypsa(net: pandapowerNet, args: Namespace, console: Console) -> None:
+    """A PyPSA network brings the defaults of the flags for its own period, but seldom a schedule."""
+    for name, value in net.series_options.items():
+        if hasattr(args, name) and getattr(args, name) is None and not getattr(args, "profiles", None):
+            setattr(args, name, value)
+    unscheduled = any(net[et].controllable.any() for et in ("gen", "sgen") if len(net[et]))
+    if unscheduled and args.command in ("study", "series") and args.pricing is None:
+        console.note("Generators without p_set have no schedule, so the slack supplies their part. Pass --pricing.")
 
 
 def _forget(net: pandapowerNet, studies: Collection[str]) -> None:

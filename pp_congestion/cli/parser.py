@@ -101,7 +101,8 @@ def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
     add(
         "grid",
         metavar="GRID",
-        help="a pandapower file (.json, .xlsx), a MATPOWER case (.m, .mat), a SimBench code, or a case such as case118",
+        help="a pandapower file (.json, .xlsx), a MATPOWER case (.m, .mat), a PyPSA network (.nc or a CSV folder), "
+        "a SimBench code, or a case such as case118",
     )
     add("--scenario", type=int, choices=(0, 1, 2), help="of the grid simbench_germany: its present (0) or a future")
     add("--out", metavar="FILE", help="write a report: .html, .xlsx, or .json (the net with its results)")

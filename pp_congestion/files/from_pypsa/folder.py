@@ -1,6 +1,7 @@
 """Read PyPSA's CSV folder with the reader for people's tables, as such folders are often edited by hand."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -62,12 +63,12 @@ class _Folder:
             raise InputError(f"{path}: its CSV files have {size_mb:.0f} MB, above the limit of {MAX_FILE_MB} MB")
         self.weightings = self._weightings()
 
-    def take(self, stem: str, columns: Any = ()) -> Table | None:
-        """The table in a file, or None if there is none or only a header."""
+    def take(self, stem: str, columns: Sequence[str] = ()) -> Table | None:
+        """The table in a file, or None if there is none. One with known ``columns`` may be only a header."""
         if (file := self.files.pop(stem, None)) is None:
             return None
         with reading(file, "table"):
-            if file.stat().st_size < _HEADER_BYTES:
+            if columns and file.stat().st_size < _HEADER_BYTES:
                 rows = re.findall(r"(?m)^(?!sep=).*\w.*$", read_text(file, self._options["encoding"]))
                 if len(rows) == 1 and not re.search(r"(?:^|[,;\t])[\d.]+(?:$|[,;\t])", rows[0]):
                     return None
@@ -77,7 +78,7 @@ class _Folder:
         """One row for each element."""
         if kind == "sub_networks":  # a result
             self.files.pop(kind, None)
-        if (table := self.take(kind, attributes.index)) is None:
+        if (table := self.take(kind, list(attributes.index))) is None:
             return pd.DataFrame(index=pd.Index([], dtype=object))
         key = table.columns.index("name") if "name" in table else 0
         used, columns = {*inputs(attributes), *_USED_RESULTS}, {}

@@ -52,7 +52,7 @@ def add_lines(target: Target) -> None:
     lines.refuse(built & ~(np.isfinite(x) & (x != 0)), "the reactance is 0 or infinite; give x, or a type and a length")
     lines.warn(built & (s_nom == 0), "s_nom is 0, which is read as no limit; PyPSA's optimisation allows no flow")
     lines.read.add("carrier")
-    km, circuits = np.where(length > 0, length, 1.0), _circuits(count)
+    km, circuits = np.where(length > 0, length, 1.0), _circuits(lines, typed)
     rated = np.isfinite(s_nom) & (s_nom > 0)
     target.add(
         "line",
@@ -98,12 +98,13 @@ def add_transformers(target: Target) -> None:
 
     ratio = trafos.numbers("tap_ratio")
     trafos.refuse(~typed & ~(ratio > 0), "tap_ratio must be positive")
+    trafos.warn(~typed & trafos.differs("tap_position"), "as in PyPSA, tap_position has no effect without a type")
     turned = target.vn_kv[start] < target.vn_kv[end]
     high, low = np.where(turned, end, start), np.where(turned, start, end)
     shift = either(kind("phase_shift"), "phase_shift")
     looped = built & (shift != 0) & _shifts_drive_flows(target, start[built], end[built], shift[built])
     trafos.warn(looped, "phase_shift acts on the flows as in PyPSA's lpf; its optimisation may ignore it")
-    circuits, tapped = _circuits(count), typed | (ratio != 1)
+    circuits, tapped = _circuits(trafos, typed), typed | (ratio != 1) | trafos.differs("tap_side")
     side = np.where((either(kind("tap_side"), "tap_side") == 0) != turned, "hv", "lv").astype(object)
     target.add(
         "trafo",
@@ -163,9 +164,12 @@ def _types(branches: Component, types: Component) -> tuple[Bools, Any]:
     return names != "", lambda name: np.append(types.numbers(name), np.nan)[at]
 
 
-def _circuits(count: Floats) -> Ints:
+def _circuits(branches: Component, typed: Bools) -> Ints:
     """Whole circuits trip one by one. A fraction of them is one equivalent branch."""
-    return np.where((count >= 1) & (count % 1 == 0), count, 1).astype(np.uint32)
+    count = branches.numbers("num_parallel")
+    whole = (count >= 1) & (count % 1 == 0)
+    branches.warn(~typed & ~whole, "as in PyPSA, num_parallel does not change the impedance without a type")
+    return np.where(whole, count, 1).astype(np.uint32)
 
 
 def _limits(

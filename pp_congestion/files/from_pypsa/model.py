@@ -39,8 +39,8 @@ class Component:
         for name, frame in self.series.items():
             if len(frame) * len(self) > MAX_VALUES:
                 raise InputError(f"{kind} times snapshots are more than the limit of {MAX_VALUES:,}")
-            if len(unknown := frame.columns.difference(self.names)):
-                log.warnings.append(f"The time series of {name} names unknown {kind}: {shorten(map(quote, unknown))}.")
+            if name in inputs(attributes) and len(unknown := frame.columns.difference(self.names)):
+                log.faults.append(f"A time series of {name} is for unknown {kind}: {shorten(map(quote, unknown))}.")
         self.active: Bools = self.flags("active") if "active" in attributes.index else np.ones(len(self), bool)
 
     def __len__(self) -> int:
@@ -52,7 +52,8 @@ class Component:
         default = self.attributes["default"].get(name, np.nan)
         if name not in self.static:
             return pd.Series(default, self.static.index)
-        return self.static[name].where(self.static[name].notna(), default)
+        values = self.static[name]
+        return values.where(values.notna(), default) if values.hasnans else values
 
     def text(self, name: str) -> np.ndarray:
         """A static attribute as strings."""
@@ -99,6 +100,8 @@ class Component:
         """``p_nom``, ``s_nom`` or ``e_nom``. What may be extended is taken as optimised, else as it stands."""
         given, best, extendable = self.numbers(name), self.numbers(f"{name}_opt"), self.flags(f"{name}_extendable")
         self.refuse(given < 0, f"{name} is negative")
+        if not extendable.any():
+            return given
         if (best > 0).any():
             self.warn(extendable, f"nothing is extended here, so {name}_opt is taken as built")
             return np.where(extendable, np.maximum(best, 0.0), given)

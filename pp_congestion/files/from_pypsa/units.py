@@ -18,7 +18,7 @@ def add_loads(target: Target) -> None:
 
 
 def add_generators(target: Target) -> None:
-    """One that holds a voltage becomes a gen, and any other an sgen. ``sign`` scales what it feeds in."""
+    """Each becomes an sgen, or a gen if it holds a voltage that no slack holds for it. ``sign`` scales its power."""
     units = target.network["generators"]
     bus, sign, p_nom = target.buses(units), units.numbers("sign"), units.capacity("p_nom")
     units.refuse(sign == 0, "sign must not be 0")
@@ -28,7 +28,8 @@ def add_generators(target: Target) -> None:
     columns = {name: np.where(np.isfinite(mw), mw, np.nan) for name, mw in ramps.items() if np.isfinite(mw).any()}
     columns |= dispatch(units, *_range(units, p_nom), sign) | {"bus": bus, "type": carriers(units)}
     linear, quadratic = units.values("marginal_cost") / sign, units.values("marginal_cost_quadratic") / sign**2
-    holds = np.isin(units.text("control"), ("PV", "Slack"))
+    control = units.text("control")
+    holds = (control == "PV") | ((control == "Slack") & ~np.isin(bus, target.net.ext_grid.bus))
     for table, chosen, own in (
         ("gen", holds, {"vm_pu": target.vm_pu[bus]}),
         ("sgen", ~holds, {"q_mvar": units.values("q_set") * sign}),
@@ -48,6 +49,8 @@ def add_links(target: Target) -> None:
     efficiency, (low, high) = links.steady("efficiency"), _range(links, links.capacity("p_nom"))
     links.refuse(~((efficiency > 0) & (efficiency <= 1)), "the efficiency of a dcline must be above 0 and at most 1")
     links.warn((low < 0) & (efficiency < 1), "running backwards loses power here, while in PyPSA it gains power")
+    price = links.values("marginal_cost")
+    links.warn((low < 0) & (price != 0), "running backwards costs marginal_cost here, while in PyPSA it earns it")
     index = target.add(
         "dcline",
         links,
@@ -59,7 +62,7 @@ def add_links(target: Target) -> None:
         vm_to_pu=target.vm_pu[end],
         **dispatch(links, low, high, np.ones(len(links))),
     )
-    target.add_costs("dcline", index, links.values("marginal_cost"), links.values("marginal_cost_quadratic"))
+    target.add_costs("dcline", index, price, links.values("marginal_cost_quadratic"))
 
 
 def dispatch(units: Component, low: Floats, high: Floats, sign: Floats) -> dict[str, Any]:

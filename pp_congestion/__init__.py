@@ -55,6 +55,8 @@ from pp_congestion.reports.write import check_report_path, write_report
 from pp_congestion.sensitivity.cdf import cdf
 from pp_congestion.sensitivity.tables import ac_sensitivity, lodf, ptdf, zbus_sensitivity
 from pp_congestion.series.curtailment import create_curtailment_bids
+from pp_congestion.series.market_results import MarketSeriesSummary
+from pp_congestion.series.market_run import run_market_series
 from pp_congestion.series.results import SeriesSummary
 from pp_congestion.series.run import run_redispatch_series
 from pp_congestion.transactions.attribution import AttributionSummary, attribute_overloads, transaction_flows
@@ -81,6 +83,7 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "MarketComparison",
+    "MarketSeriesSummary",
     "MarketSummary",
     "NetCheck",
     "Outages",
@@ -148,6 +151,7 @@ __all__ = [
     "read_transactions",
     "run_adjustment_auction",
     "run_ftr_auction",
+    "run_market_series",
     "run_redispatch",
     "run_redispatch_series",
     "run_stochastic_redispatch",

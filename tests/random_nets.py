@@ -4,12 +4,14 @@ import copy
 
 import numpy as np
 import pandapower as pp
-from hypothesis import settings, strategies
+from hypothesis import Phase, settings, strategies
 
 from tests.helpers import case
 
 seeds = strategies.integers(0, 10_000)
-quick = settings(max_examples=8, deadline=None, derandomize=True, database=None)
+quick = settings(
+    max_examples=8, deadline=None, derandomize=True, database=None, phases=[Phase.explicit, Phase.generate]
+)
 
 
 def random_net(seed, *, n_buses=9, n_gens=5):

@@ -25,7 +25,7 @@ LAYERS = [
     {"profiles", "sensitivity"},
     {"optimize"},
     {"study"},
-    {"congestion"},
+    {"congestion", "period"},
     {"redispatch", "market"},
     {"allocation", "check", "hedges", "transactions", "demand_response", "series", "zones"},
     {"networks", "plotting"},

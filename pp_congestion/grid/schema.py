@@ -289,6 +289,16 @@ STUDY_INPUTS: dict[str, dict[str, Column]] = {
 }
 """What only some studies read. Their readers check them."""
 
+RAMP_COLUMNS = ("ramp_up_mw_per_h", "ramp_down_mw_per_h")
+COUPLING: dict[str, Column] = {
+    **{f"{et}.{name}": _UPPER for et in ("ext_grid", "gen", "sgen", "load", "storage") for name in RAMP_COLUMNS},
+    "storage.soc_percent": _NUMBER,
+    "storage.min_e_mwh": Column(default=0.0),
+    "storage.max_e_mwh": _UPPER,
+    **_each(Column(default=1.0), "storage.charge_efficiency storage.discharge_efficiency"),
+}
+"""The columns, as ``table.column``, that tie the steps of a series together. No other study reads them."""
+
 TABLES = ELEMENTS | CHARACTERISTICS | STUDY_INPUTS
 
 OPTIONS: dict[str, Any] = {

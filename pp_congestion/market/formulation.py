@@ -6,6 +6,7 @@ subject to  min_p_mw <= p_mw <= max_p_mw for everybody who is flexible
             every branch keeps its limit               (added lazily by the engine)
 """
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -54,9 +55,11 @@ class Market:
         if len(ends):
             elements, first, link = np.unique(units.element[ends], return_index=True, return_inverse=True)
             self._links, self._link_ends = Links(study, elements), ends[first]
-            self._free_links, self.trader_of_unit[ends] = self._links.controllable(), ends[0] + link
+            self._steered, self.trader_of_unit[ends] = self._links.controllable(), ends[0] + link
+        self.free: Bools
+        """Which traders are controllable."""
         self.traders = self._first = traders = self._traders(None)
-        self._anywhere = self._free & reusable
+        self._anywhere = self.free & reusable
         self.curves = self._all_curves = _curves(study, traders, self._anywhere)
         self.problem, actions = Problem(), Actions(self.grid)
 
@@ -78,7 +81,7 @@ class Market:
     @property
     def has_lossy_dclines(self) -> bool:
         """Whether rows of the problem depend on the schedule."""
-        return self._links is not None and bool((self._links.lossy & self._free_links).any())
+        return self._links is not None and bool((self._links.lossy & self._steered).any())
 
     def move_to(self, study: Study, dclines: Reader, *, new_curves: bool) -> None:
         """Start a ``reusable`` market without lossy dclines from another operating point of the same grid."""
@@ -88,6 +91,12 @@ class Market:
             self._all_curves = _curves(study, self._first, self._anywhere)
         self.curves = replace(self._all_curves, constant=self._all_curves.constant * self.traders.running)
         self._set_terms()
+
+    def frozen(self) -> "Market":
+        """A copy that stays where it is when this one moves on."""
+        other = copy.copy(self)
+        other.problem = self.problem.copy()
+        return other
 
     def write_to(self, problem: Problem) -> None:
         """Pass the present terms on to a copy of ``problem`` that has grown since."""
@@ -128,7 +137,7 @@ class Market:
     def _traders(self, dclines: Reader | None) -> Traders:
         units, schedule_mw = self.grid.units, self.study.model.schedule_mw
         units.check_ranges()
-        self._free = free = units.controllable & units.movable
+        self.free = free = units.controllable & units.movable
         traders = Traders(
             **units.labels(),
             node=units.node,
@@ -145,11 +154,11 @@ class Market:
             traders[self._link_ends],
             et=texts("dcline", len(p_mw)),
             schedule_mw=p_mw,
-            min_p_mw=np.where(self._free_links, lowest, p_mw),
-            max_p_mw=np.where(self._free_links, highest, p_mw),
+            min_p_mw=np.where(self._steered, lowest, p_mw),
+            max_p_mw=np.where(self._steered, highest, p_mw),
         )
         count = self.trader_of_unit[self._link_ends[0]]
-        self._free = np.concatenate([free[:count], self._free_links])
+        self.free = np.concatenate([free[:count], self._steered])
         return Traders.join([traders[:count], links])
 
 

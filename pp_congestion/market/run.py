@@ -129,10 +129,10 @@ def clear(
         zonal = clear_zonal(
             market, zoning.of_node, overload_price=overload_price, unconstrained=free, reference=reference
         )
-        return Outcome(pricing, zonal, zonal, _one_price(free), zoning)
+        return Outcome(pricing, zonal, zonal, one_price(free), zoning)
     nodal = clear_nodal(market, overload_price=overload_price)
     if pricing == "uniform":
-        free = _one_price(clear_unconstrained(market))
+        free = one_price(clear_unconstrained(market))
         return Outcome(pricing, free, nodal, free)
     if losses:
         from pp_congestion.market.losses import add_losses
@@ -185,7 +185,7 @@ def confirm(clearing: Clearing) -> Check:
     return check
 
 
-def _one_price(clearing: Clearing) -> Clearing:
+def one_price(clearing: Clearing) -> Clearing:
     """One price in each island. Only several slacks can part them; it is then the mean that the loads pay."""
     grid, traders = clearing.market.grid, clearing.market.traders
     load_mw = sum_by(traders.node, np.maximum(clearing.p_mw, 0.0) * traders.of_type(*LOAD_TYPES), grid.n_nodes)

@@ -17,7 +17,7 @@ from pp_congestion.grid.columns import as_words, require_elements
 from pp_congestion.grid.model import Grid
 from pp_congestion.market.clearing import Clearing, balanced, clear_nodal, clear_unconstrained, priced
 from pp_congestion.market.formulation import Market
-from pp_congestion.optimize.engine import Engine, Infeasible
+from pp_congestion.optimize.engine import Engine, Infeasible, Solution
 from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.sensitivity.dc import DcModel
 from pp_congestion.study import records
@@ -156,9 +156,23 @@ def clear_zonal(
     """
     check_overload_price(overload_price)
     market = study if isinstance(study, Market) else Market(study)
-    study, branches = market.study, market.grid.branches
-    base = unconstrained or clear_unconstrained(market)
-    factors = ZonalFactors(market, zone_of_node)
+    limits, solution, balance = zonal_limits(
+        market, zone_of_node, unconstrained or clear_unconstrained(market), overload_price
+    )
+    return zonally_priced(priced(market, solution, balance).referred_to(reference), limits)
+
+
+def zonally_priced(nodal: Clearing, limits: FlowLimits) -> Clearing:
+    """The clearing with the mean price in each zone of the ``zonal_limits``."""
+    assert isinstance(limits.factors, ZonalFactors)
+    return replace(nodal, price=limits.factors.mean(nodal.price))
+
+
+def zonal_limits(
+    market: Market, zone_of_node: Ints, base: Clearing, overload_price: float | None
+) -> tuple[FlowLimits, Solution, Ints]:
+    """The limits that the zones' exchanges can meet, the optimum under them, and the rows of its balance."""
+    study, branches, factors = market.study, market.grid.branches, ZonalFactors(market, zone_of_node)
     limit_mw = np.stack([branches.limit_mw, branches.limit_nminus1_mw])
     ends = zone_of_node[[branches.from_node, branches.to_node]]
     is_tie = (ends[0] != ends[1]) & (ends >= 0).all(axis=0)
@@ -185,5 +199,4 @@ def clear_zonal(
     if len(dropped := np.flatnonzero((limit_mw != [branches.limit_mw, branches.limit_nminus1_mw]).any(axis=0))):
         names = shorten(f"{branches.et[b]} {branches.element[b]}" for b in dropped)
         study.note(f"No exchange between the zones meets the limits of {names}, so the market ignores them.")
-    nodal = priced(market, solution, balance).referred_to(reference)
-    return replace(nodal, price=factors.mean(nodal.price))
+    return limits, solution, balance

@@ -118,16 +118,20 @@ class Engine:
 
     def solve(self) -> Solution:
         """The optimum under all limits. Raises ``Infeasible`` if there is none."""
+        if (solution := self.try_solve()) is not None:
+            return solution
+        least = self._least_overload()
+        raise Infeasible(None) if least is None else Infeasible(least.x[: self._own_variables], self._binding(least))
+
+    def try_solve(self) -> Solution | None:
+        """The same, or None."""
         problem = self.problem
         for limits, rows in zip(self.limits, self._rows, strict=True):
             if len(rows):
                 problem.row_upper[rows] = -limits.excess_mw()
         optimum, gap = self._optimise()
         if optimum is None:
-            least = self._least_overload()
-            raise (
-                Infeasible(None) if least is None else Infeasible(least.x[: self._own_variables], self._binding(least))
-            )
+            return None
         if np.abs(optimum.x[: self._own_variables]).max(initial=0) > 0.99 * HUGE:
             raise Unbounded("the cost has no lower bound: units without min_p_mw or max_p_mw trade without end")
         optimum = self._share_ties(optimum)

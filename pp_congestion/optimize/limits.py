@@ -1,5 +1,6 @@
 """Limits as the engine sees them: a large set of rows, of which it asks for the violated ones."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -72,6 +73,8 @@ class Limits(ABC):
 
     def unwatched(self, sides: Sides, urgency: Floats) -> Sides:
         """Drop the watched limits and sort the rest."""
+        if not len(sides):
+            return sides
         sides = sides[np.argsort(-urgency, kind="stable")]
         return sides[~np.isin(sides.keys, self.watched.keys)]
 
@@ -122,6 +125,12 @@ class FlowLimits(Limits):
         change_mw = self._dc.flow_change(self.factors, own)
         return self.flow_mw + change_mw.T, self.unit_injection_mw + (self.effect.unit @ own).T
 
+    def at(self, flow_mw: Floats, unit_injection_mw: Floats) -> "FlowLimits":
+        """The same limits from another operating point."""
+        other = copy.copy(self)
+        other.flow_mw, other.unit_injection_mw = flow_mw, unit_injection_mw
+        return other
+
     def anchor(self, x: Floats) -> None:
         """Declare that ``flow_mw`` and ``unit_injection_mw`` as they are now hold at ``x`` and not at 0."""
         self.flow_mw, self.unit_injection_mw = self.state(-x)
@@ -149,14 +158,21 @@ class FlowLimits(Limits):
             sparse.vstack([self.mix.units, mix.units], format="csr"),
             np.concatenate([self.mix.rating, mix.rating]),
         )
+        return self.rows(sides, mix)
+
+    def rows(self, sides: Sides, mix: Mix) -> Floats:
+        """The coefficients of some limits, whose ``mix`` this is."""
         rows = self._dc.rows(self.factors, mix.branches)
         if mix.units.nnz:
             rows += (mix.units @ self.effect.unit).toarray()
         return sides.side[:, None] * rows
 
     def excess_mw(self, x: Floats | None = None) -> Floats:
+        return self.passed_mw(self.watched, self.mix, x)
+
+    def passed_mw(self, sides: Sides, mix: Mix, x: Floats | None = None) -> Floats:
+        """By how much ``x`` (by default 0) passes some limits, whose ``mix`` this is."""
         flow_mw, injection_mw = self.state(x)
-        sides, mix = self.watched, self.mix
         limit_mw = np.where(sides.outage < 0, self.limit_mw[sides.branch], self.limit_nminus1_mw[sides.branch])
         return sides.side * (mix.branches @ flow_mw + mix.units @ injection_mw) - limit_mw * mix.rating
 

@@ -110,6 +110,10 @@ class Ending:
         figures = np.zeros(count, int), np.zeros(count), np.full(count, np.inf), np.ones(count, bool)
         return cls(np.full(count, OPEN), x.copy(), x.copy(), *figures, [{} for _ in range(count)], np.zeros(count))
 
+    def __getitem__(self, points: Ints) -> "Ending":
+        arrays = {name: values[points] for name, values in vars(self).items() if name != "binding"}
+        return Ending(**arrays, binding=[self.binding[point] for point in points.tolist()])
+
     def take_better(self, other: "Ending") -> None:
         """Replace the points at which another run has ended better."""
         for point in np.flatnonzero(other.objective < self.objective).tolist():
@@ -258,7 +262,8 @@ class Successive:
         # The balance may be missed, at the highest price of all, so that no point makes the others infeasible.
         missed = problem.add_variables(np.zeros(2 * trial.error.size), np.inf, self.prices["balance"])
         row, one = np.arange(trial.error.size).reshape(count, n_slacks), sparse.eye_array(trial.error.size)
-        slopes = matrix(absorbed, row[:, :, None], variables[:, None], (row.size, x.size))
+        point, slack, column = np.nonzero(absorbed)
+        slopes = matrix(absorbed[point, slack, column], row[point, slack], variables[point, column], (row.size, x.size))
         target = slopes @ x.ravel() + trial.error.ravel()
         balance = problem.add_rows(np.r_[: x.size, missed], sparse.hstack([slopes, one, -one]), target, target)
 

@@ -22,6 +22,13 @@ PROVED = 1e-6
 """An answer is optimal if the bound is within this share of its cost."""
 
 
+def relative_gap(cost: float, bound: float) -> float:
+    """By which share the cost is above its bound: 0 if that proves it, and inf without an answer."""
+    if math.isinf(cost):
+        return math.inf
+    return 0.0 if cost - bound <= PROVED * max(abs(cost), 1.0) else (cost - bound) / max(abs(cost), abs(bound))
+
+
 class OutOfTime(ConvergenceError):
     """The time limit came before any answer."""
 
@@ -62,10 +69,7 @@ class WholeSearch:
     @property
     def gap(self) -> float:
         """By which share of its cost the best answer may be dearer than the optimum."""
-        if self._best is None:
-            return math.inf
-        apart = self._cost - self._bound
-        return 0.0 if apart <= PROVED * max(abs(self._cost), 1.0) else apart / max(abs(self._cost), abs(self._bound))
+        return relative_gap(self._cost, self._bound)
 
     def run(self) -> Optimum | None:
         """The best answer; None if there can be none. Raises ``OutOfTime`` if the deadline comes before the first."""

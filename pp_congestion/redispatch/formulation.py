@@ -106,9 +106,12 @@ class Formulation:
 
         ``absorbed`` is what each slack node takes up per variable of ``effect``; by default in the DC model.
         """
-        if self._options.price_rule != "cost" or self._options.move_price is not None:
-            return
-        self._price_moves(0.0)
+        if self._options.finds_move_price:
+            self.price_moves(0.0)
+            self.price_moves(least_move_price(self.trades(absorbed), self.moves))
+
+    def trades(self, absorbed: Floats | None = None) -> Problem:
+        """The balanced problem of the MW that may move, whatever the rules for orders say."""
         problem = self.problem.copy()
         problem.upper[np.concatenate([self.reactive.variables, self.voltages.variables, self.unpaid])] = 0.0
         if self.orders:
@@ -117,7 +120,7 @@ class Formulation:
             add_balance(problem, self._model, self.effect)
         else:
             problem.add_rows(self.effect.variables, absorbed, 0.0, 0.0)
-        self._price_moves(least_move_price(problem, self.moves))
+        return problem
 
     def write_to(self, problem: Problem) -> None:
         """Pass the present terms on to a copy of ``problem`` that has grown since."""
@@ -133,9 +136,10 @@ class Formulation:
         if options.price_rule == "cost" and not self.orders:
             size_mw = np.where(np.isinf(volume_mw), self._reach_mw(), volume_mw)
             problem.ties = Ties(self.moves, np.zeros(len(size_mw)), size_mw)
-        self._price_moves(options.move_price or 0.0)
+        self.price_moves(options.move_price or 0.0)
 
-    def _price_moves(self, move_price: float) -> None:
+    def price_moves(self, move_price: float) -> None:
+        """Set the ``move_price``."""
         self.move_price = move_price
         self.problem.cost[self.moves] = np.concatenate([self.steps.cost, self.dclines.steps.cost]) + move_price
 

@@ -67,6 +67,11 @@ class Options(FlowOptions):
             object.__setattr__(self, "voltage_price", MW_PER_PU * self.overload_price)
 
     @property
+    def finds_move_price(self) -> bool:
+        """Whether ``move_price`` follows from the schedule."""
+        return self.price_rule == "cost" and self.move_price is None
+
+    @property
     def has_orders(self) -> bool:
         """Whether the choice of units takes whole numbers."""
         return bool(self.min_move_mw) or self.max_units is not None

@@ -11,7 +11,7 @@ from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleEr
 from pp_congestion.grid.setpoints import moved_copy
 from pp_congestion.optimize import successive
 from pp_congestion.optimize.actions import add_balance
-from pp_congestion.optimize.engine import Binding
+from pp_congestion.optimize.engine import Binding, Solution
 from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.optimize.successive import Ending
 from pp_congestion.optimize.whole import OutOfTime
@@ -161,6 +161,11 @@ def _solve_exact(study: Study, formulation: Formulation, options: Options) -> Ou
     add_balance(problem, study.model, formulation.effect)
     limits = FlowLimits(study.screen, formulation.effect)
     solution = study.solve(problem, limits, what="redispatch", overload_price=options.overload_price)
+    return confirmed(study, formulation, limits, solution)
+
+
+def confirmed(study: Study, formulation: Formulation, limits: FlowLimits, solution: Solution) -> Outcome:
+    """An exact solution with the verdict of ``rundcpp``."""
     check, binding = study.check(formulation.set_points(solution.x)), solution.binding[0].dearest_first()
     check.confirm(limits.state(solution.x)[0], binding)
     return Outcome(solution.x, check, binding, 1, gap=solution.gap)

@@ -16,6 +16,7 @@ from pp_congestion._version import __version__
 from pp_congestion.errors import InputError
 from pp_congestion.grid.fingerprint import fingerprint
 from pp_congestion.paths import write_atomically
+from pp_congestion.period.coupling import coupling_inputs
 from pp_congestion.profiles.model import Profiles
 from pp_congestion.redispatch.offers import PRICE_INPUTS
 from pp_congestion.series.job import SeriesModel
@@ -27,7 +28,7 @@ _INPUTS = "inputs.json"
 def describe_inputs(model: SeriesModel, profiles: Profiles, **options: Any) -> dict[str, str]:
     """A hash of each thing that the blocks depend on, under the name by which the user knows it."""
     job, branches = model.job, model.study.grid.branches
-    also_read = [*PRICE_INPUTS, *["controller"] * job.options.run_control]
+    also_read = [*PRICE_INPUTS, *["controller"] * job.options.run_control, *coupling_inputs(job.net)]
     inputs = {f"net.{name}": value for name, value in fingerprint(job.net, also_read).items()}
     inputs["the order of the net's rows"] = _hash(model.movers.element, branches.element, model.bids.index.values)
     inputs["the figures that a block holds"] = _hash(np.array(sorted(Ledger(model, 1).arrays(0))))
@@ -36,6 +37,8 @@ def describe_inputs(model: SeriesModel, profiles: Profiles, **options: Any) -> d
     options |= asdict(job.options) | (asdict(job.rule) if job.rule else {})
     options["allocation"] = options.pop("method", None)
     options |= {name: getattr(job, name) for name in ("pricing", "zones", "find_only", "max_confirmed")}
+    options |= {"buses": job.detail and job.detail.buses, "simultaneous": job.one_way}
+    options |= {"step_hours": job.step_hours, "final_soc": job.final_soc} if len(model.coupling) else {}
     options |= {"outages": asdict(job.outages), "the version of pp_congestion": __version__}
     return inputs | {name: hashlib.sha1(repr(_plain(value)).encode()).hexdigest() for name, value in options.items()}
 

@@ -14,8 +14,8 @@ from pp_congestion.redispatch.run import redispatch
 from pp_congestion.sensitivity.outages import Pairs
 from pp_congestion.sensitivity.screen import PairFlows, tolerance_mw
 from pp_congestion.series.job import QuietStudy, SeriesModel
-from pp_congestion.series.ledger import REDISPATCHED, Arrays
-from pp_congestion.series.market import clear_steps
+from pp_congestion.series.ledger import REDISPATCHED, Arrays, Ledger
+from pp_congestion.series.market import clear_steps, with_schedule
 from pp_congestion.study.ac_check import AcCheck
 from pp_congestion.study.check import DC_REPLAYS, Check
 
@@ -27,7 +27,8 @@ def confirm_samples(model: SeriesModel, profiles: Profiles, total: Arrays) -> No
         sample = {
             key.removeprefix("sample."): values[row] for key, values in total.items() if key.startswith("sample.")
         }
-        net = _scheduled(model, profiles, position).net_at(job.net, 0)
+        step = profiles[position : position + 1]
+        net = (with_schedule(model, step, sample["schedule"]) if job.pricing else step).net_at(job.net, 0)
         points = SetPoints(model.movers.et, model.movers.element, sample["set_points"])
         try:
             left_mw = (_replay_ac if job.options.is_ac else _replay_dc)(model, net, points, sample)
@@ -72,13 +73,15 @@ def explain_worst_step(model: SeriesModel, profiles: Profiles, total: Arrays) ->
     if (options.overload_price is None and options.voltage_price is None) or not left_mw.any():
         return
     position = int(left_mw.argmax())
-    study = QuietStudy(_scheduled(model, profiles, position).net_at(model.job.net, 0), model.job)
+    step = profiles[position : position + 1]
+    if len(model.coupling):
+        text = (
+            f"The most overload stays in step {step.steps[0]}. Ramps or the energy of storage may be among the causes."
+        )
+        model.study.note(text)
+        return
+    step = step if model.job.pricing is None else clear_steps(model, step, Ledger(model, 1))
+    study = QuietStudy(step.net_at(model.job.net, 0), model.job)
     with suppress(ConvergenceError):
         causes = " ".join(redispatch(study, model.job.options)[0].causes.values())
         model.study.note(f"The most overload stays in step {profiles.steps[position]}. {causes}".rstrip())
-
-
-def _scheduled(model: SeriesModel, profiles: Profiles, position: int) -> Profiles:
-    """The one step as the redispatch finds it, which is after its market."""
-    step = profiles[position : position + 1]
-    return step if model.job.pricing is None else clear_steps(model, step)[0]

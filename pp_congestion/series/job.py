@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from pandapower import pandapowerNet
@@ -14,7 +15,9 @@ from pp_congestion.grid.columns import labels, numbers
 from pp_congestion.grid.curves import COST_INPUTS
 from pp_congestion.grid.model import Elements, Units, table_of
 from pp_congestion.grid.outages import Outages
+from pp_congestion.market.formulation import Market
 from pp_congestion.market.zonal import ZoneOption
+from pp_congestion.period.coupling import COUPLING_KEYS, Coupling
 from pp_congestion.profiles.model import Key, Profiles
 from pp_congestion.redispatch.bids import REMEDY_TYPES, TABLE, bid_table
 from pp_congestion.redispatch.dclines import Links, Reader
@@ -27,6 +30,13 @@ from pp_congestion.study.context import Study
 
 _REACTIVE = ("q_mvar", "qs_mvar", "qz_mvar", "min_q_mvar", "max_q_mvar")
 _ROW_INPUTS = (("load", "shed_price"), *(("dcline", column) for column in ("p_mw", "min_p_mw", "max_p_mw")))
+
+
+class Detail(NamedTuple):
+    """The positions of the buses whose price is kept, and whether the dispatch is kept for every flexible unit."""
+
+    buses: Ints
+    every_unit: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +54,12 @@ class Job:
     rule: Rule | None
     find_only: bool
     max_confirmed: int
+    step_hours: float = 1.0
+    final_soc: str = "initial"
+    one_way: bool = True
+    """No storage charges and discharges at once."""
+    detail: Detail | None = None
+    """What a series of markets alone keeps of each step."""
 
 
 class QuietStudy(Study):
@@ -70,7 +86,7 @@ class SeriesModel:
         for table in {table for table, _ in self.price_keys}:
             net[table] = net[table].copy()
         self.study = study = QuietStudy(net, job)
-        self.bids = bid_table(net)
+        self.bids = bid_table(net if job.detail is None else {})
         if job.find_only:  # nothing moves, so what there is to say on offers is of no concern
             study = copy.copy(study)
             study.notes, study.warnings = [], []
@@ -104,6 +120,11 @@ class SeriesModel:
         link_costs = any((net[table].et == "dcline").any() for table in COST_INPUTS)
         self.traded_out = job.pricing == "uniform" and not (self.offers.explicit or link_bids or link_costs)
         """Whether each step's market leaves no trade that pays at the prices of the redispatch."""
+        units = study.grid.units
+        traded, moved = units.controllable & units.movable, np.isin(np.arange(len(units)), steps.owner)
+        self.coupling = Coupling(self.study, job.keys, traded & bool(job.pricing), moved & (not job.find_only))
+        self.market = Market(self.study) if job.pricing else None
+        """That of the first step, which has every trader."""
         self.warm = not self.grid_keys and self._one_problem_serves(links)
         """Whether congested steps differ only in bounds and costs of one problem."""
 
@@ -149,6 +170,8 @@ class SeriesModel:
         return ~switched_on.any(axis=1) & (len(priced) > 0)
 
     def _changes_grid(self, key: Key) -> bool:
+        if key in COUPLING_KEYS:
+            return False
         if (
             self.job.outages.pickup == "capacity"
             and key[0] in ("gen", "ext_grid")

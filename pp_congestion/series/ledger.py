@@ -5,18 +5,20 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pp_congestion.arrays import Bools, Floats, Ints, matrix
+from pp_congestion.arrays import Bools, Floats, Ints, sum_by
 from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError
 from pp_congestion.grid.model import Elements
 from pp_congestion.optimize.engine import Binding
+from pp_congestion.period.coupling import Rules
 from pp_congestion.redispatch.settlement import Settlement
 from pp_congestion.sensitivity.ac_scan import AcScan
+from pp_congestion.series.book import Book
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.states import Loading
 from pp_congestion.study.reservations import KINDS, Doubt, Points, Worst
 
 Arrays: TypeAlias = dict[str, np.ndarray]
-"""Keys are ``step.*`` and ``sample.*`` (joined over blocks), ``sum.*``, ``max.*``, ``worst.*`` and ``text.*``."""
+"""Keys are ``step.*`` and ``sample.*`` (joined), ``sum.*``, ``max.*``, ``worst.*``, ``text.*`` and ``end.*``."""
 
 STATUSES = ("uncongested", "redispatched", "congested", "infeasible", "not converged", "refused")
 UNCONGESTED, REDISPATCHED, CONGESTED, INFEASIBLE, NOT_CONVERGED, REFUSED = range(len(STATUSES))
@@ -38,9 +40,7 @@ class Ledger:
     def __init__(self, model: SeriesModel, count: int) -> None:
         self.model, movers, branches = model, model.movers, model.study.grid.branches
         self.step: Arrays = {name: np.zeros(count) for name in (*_PAID, *_SEARCHED)}
-        self.step |= {
-            name: np.full(count, np.nan) for name in (*_LOADED, *VOLTAGE_COLUMNS, "market_cost", "use", "unsupplied_mw")
-        }
+        self.step |= {name: np.full(count, np.nan) for name in (*_LOADED, *VOLTAGE_COLUMNS, "use", "unsupplied_mw")}
         self.step["violation_pu"] = np.zeros(count)
         self.step |= {name: np.zeros(count, bool) for name in ("secure", "confirmed", "checked")}
         self.step["inflated"] = np.zeros(count, np.int64)
@@ -57,9 +57,20 @@ class Ledger:
         self.max |= {name: np.full((2, n_buses), -np.inf) for name in ("vm_before", "vm")}
         """The highest voltages, and the lowest with their sign turned."""
         self.sample: Arrays = {name: np.arange(0) for name in ("position", "cost", "use", "priority")}
+        self.step |= {name: np.zeros((count, len(model.coupling))) for name in ("planned_mw", "moved_mw", "both_mw")}
+        """Of the coupled units: the schedule, its change, and what storages charge and discharge at once."""
+        self.end: Arrays = {}
+        self.shadow_price, self.share = np.zeros((count, len(branches))), np.zeros((count, len(movers)))
+        """Each step's price of each branch, and each payer's share of its cost."""
+        self.book = Book(model, count, self.step, self.sum, self.max) if model.market else None
+        self.lost: set[int] = set()
+        """The steps that have failed, with those of a window that lie beyond the block."""
 
     def fail(self, step: int, error: CongestionError) -> None:
         """Record why a step has no result."""
+        self.lost.add(step)
+        if step >= len(self.share):
+            return
         unsolved = NOT_CONVERGED if isinstance(error, ConvergenceError) else REFUSED
         self.step["status"][step] = INFEASIBLE if isinstance(error, InfeasibleError) else unsolved
         self.reasons[step] = str(error)
@@ -108,16 +119,23 @@ class Ledger:
                 text = "runpp did not converge after some outages; those steps do not count as secure."
                 self.model.study.note(text, warning=True)
 
-    def add_binding(self, flows: Binding, voltages: Binding, branches: Any = slice(None)) -> None:
+    def add_binding(self, step: int, flows: Binding, voltages: Binding, branches: Any = slice(None)) -> None:
         """Record the limits that bind in one step."""
-        own = np.arange(len(self.sum["binding"]))[branches][flows.branch]
-        for found, item, names in (
-            (flows, own, ("binding", "shadow_price")),
-            (voltages, voltages.branch, ("bus_binding", "bus_price")),
-        ):
-            if len(item):
-                self.sum[names[0]][item] += 1
-                np.add.at(self.sum[names[1]], item, found.shadow_price)
+        np.add.at(
+            self.shadow_price[step], np.arange(self.shadow_price.shape[1])[branches][flows.branch], flows.shadow_price
+        )
+        if len(voltages):
+            self.sum["bus_binding"][voltages.branch] += 1
+            np.add.at(self.sum["bus_price"], voltages.branch, voltages.shadow_price)
+
+    def add_schedule(self, steps: Ints, units: Elements, schedule_mw: Floats) -> None:
+        """Record what the units give or draw before the redispatch, a row for each step."""
+        model, coupled = self.model, self.model.coupling.units
+        own = np.arange(len(units)) if units is model.study.grid.units else model.movers.find(units.et, units.element)
+        self.sum["scheduled_mw"][own] += schedule_mw.sum(axis=0)
+        if len(coupled):
+            rows = units.find(coupled.et, coupled.element)
+            self.step["planned_mw"][steps] = schedule_mw[:, rows] * (rows >= 0)
 
     def add_moves(self, steps: Ints, movers: Elements, settled: Settlement) -> None:
         """Record redispatched steps, which ``settled`` has a row for."""
@@ -131,6 +149,9 @@ class Ledger:
         for name, values in by_mover.items():
             self.sum[name][own] += values.sum(axis=0)
         self.sum["listed"][own] += (settled.delta_p_mw != 0).any(axis=0)
+        if len(coupled := self.model.coupling.units):
+            rows = movers.find(coupled.et, coupled.element)
+            self.step["moved_mw"][steps] = settled.delta_p_mw[:, rows] * (rows >= 0)
 
     def add_doubts(
         self,
@@ -153,12 +174,30 @@ class Ledger:
         }
         self.worst = self.worst.or_worse(Worst.of(own))
 
-    def add_prices(self, branches: Ints, shadow_price: Floats) -> None:
+    def add_prices(self, steps: Ints, branches: Ints, shadow_price: Floats) -> None:
         """Record the prices of limits on the branches, shape (steps, limits). A branch may have several limits."""
-        by_branch = matrix(1.0, branches, np.arange(len(branches)), (len(self.sum["binding"]), len(branches)))
-        summed = by_branch @ shadow_price.T
-        self.sum["shadow_price"] += summed.sum(axis=1)
-        self.sum["binding"] += np.count_nonzero(summed, axis=1)
+        self.shadow_price[steps] = sum_by(branches, shadow_price, self.shadow_price.shape[1])
+
+    def add_energy(self, rules: Rules) -> None:
+        """Work out the energies from the recorded steps, which are the first of the window's, and where they end."""
+        step, count = self.step, len(self.share)
+        p_mw = np.array([step["planned_mw"], step["planned_mw"] + step["moved_mw"]])
+        e_mwh = rules.start.e_mwh[:, None] + rules.span[:count].stored_mwh(p_mw, step["both_mw"]).cumsum(axis=1)
+        step["planned_mwh"], step["e_mwh"] = e_mwh
+        running = self.model.coupling.running(rules.span.profiles[count - 1 : count])[0] & ~self.failed[-1]
+        self.end = {"e_mwh": e_mwh[:, -1], "p_mw": np.where(running, p_mw[:, -1], np.nan)}
+
+    def _close(self) -> None:
+        """Sum up the prices and the bills. A step that moves only for the sake of others is charged as those are."""
+        price, congested, cost = self.shadow_price, self.step["congested"], self.step["cost"]
+        if self.book:  # where the market has a limit, one more MW counts there and leaves the redispatch as it is
+            price = np.where(self.book.shadow_price > 0, self.book.shadow_price, price)
+            self.step["binding"] = np.count_nonzero(self.book.shadow_price, axis=1) > 0
+        self.sum["shadow_price"], self.sum["binding"] = price.sum(axis=0), np.count_nonzero(price, axis=0) * 1.0
+        serving, weight = ~congested & (cost != 0), (np.abs(cost) + 1e-9) * self.share.any(axis=1) * congested
+        if serving.any() and weight.any():
+            self.share[serving], self.step["inflated"][serving] = weight @ self.share / weight.sum(), 0
+        self.sum["allocated"] = cost @ self.share
 
     def arrays(self, first: int) -> Arrays:
         """Everything recorded, for a block that starts at position ``first`` of the series."""
@@ -166,6 +205,7 @@ class Ledger:
         self.step["congested"] = self.step["overload_before_mw"] > 0
         if self.model.job.options.voltage_limits:
             self.step["congested"] |= self.step["voltage_violations_before"] > 0
+        self._close()
         if self.model.job.find_only:
             self.step["status"][self.step["congested"] & ~self.failed] = CONGESTED
         for name in (*_PAID, *_SEARCHED):
@@ -180,6 +220,7 @@ class Ledger:
             "step": self.step,
             "sum": self.sum,
             "max": self.max,
+            "end": self.end,
             "worst": self.worst._asdict(),
             "sample": self.sample | {"position": self.sample["position"] + first},
             "text": {name: np.array(values, dtype=str) for name, values in texts.items()},
@@ -221,7 +262,7 @@ def add_up(blocks: Iterable[Arrays], max_confirmed: int) -> Arrays:
                 parts.setdefault(key, []).append(values.astype(object) if group == "text" else values)
             elif group == "text":
                 said.setdefault(key, {}).update(dict.fromkeys(values.tolist()))
-            elif key not in total:
+            elif key not in total or group == "end":
                 total[key] = values
             elif group == "sample":
                 total[key] = np.concatenate([total[key], values])

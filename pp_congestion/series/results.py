@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pp_congestion.allocation.rates import rate_fields
-from pp_congestion.arrays import Bools, Floats, Ints, sum_by, texts
+from pp_congestion.arrays import Bools, Floats, Ints, Texts, sum_by, texts
 from pp_congestion.errors import shorten
 from pp_congestion.grid.powerflow import FLOW_FUNCTIONS, voltage_band
 from pp_congestion.redispatch.results import price_lines
@@ -28,6 +28,7 @@ from pp_congestion.study.findings import mention_findings
 from pp_congestion.study.reservations import KINDS
 from pp_congestion.study.summary import Lines, Summary, amount, condensed, counted, not_checked
 
+MARKET_COLUMNS = ("congestion_rent", "load_payment", "min_price", "max_price")
 _STEP_COLUMNS = (
     *("secure", "cost", "up_mw", "down_mw", "curtailed_mw", "shed_mw", "overload_before_mw", "overload_mw"),
     *("worst_loading_before_percent", "worst_loading_percent"),
@@ -59,6 +60,9 @@ class SeriesSummary(Summary):
         min_cost_per_mwh, max_cost_per_mwh, rates: as in ``allocate_cost``, for the period's bills.
         unallocated: the part of ``total_cost`` that arose in steps with nobody to charge.
         move_price, gap: the highest of any step; see ``RedispatchSummary``.
+        horizon, coupled: the steps that were solved together, if they depend on each other, and the lines on that.
+        market_cost, congestion_rent, n_binding: with ``pricing``, the markets' totals, and the steps in which a limit
+            binds there.
     """
 
     title: ClassVar[str] = "Redispatch series"
@@ -96,6 +100,11 @@ class SeriesSummary(Summary):
     unallocated: float = 0.0
     move_price: float = 0.0
     gap: float = 0.0
+    horizon: int | None = None
+    coupled: tuple[tuple[str, str], ...] = ()
+    market_cost: float = math.nan
+    congestion_rent: float = math.nan
+    n_binding: int = 0
 
     def lines(self) -> Lines:
         period = f"{counted(self.n_steps, 'step')}, {amount(self.hours, 'h')}"
@@ -103,6 +112,11 @@ class SeriesSummary(Summary):
             ("period", period + (f", each after a {self.pricing} market" if self.pricing else "")),
             ("congested", f"{counted(self.n_congested, 'step')} ({100 * self.n_congested / self.n_steps:.1f} %)"),
         ]
+        if self.pricing:
+            rent = f"; limits bind in {counted(self.n_binding, 'step')}, with a rent of {amount(self.congestion_rent)}"
+            lines.insert(1, ("market", f"{amount(self.market_cost)} in total" + rent * bool(self.n_binding)))
+            lines[2] = ("congested", f"{lines[2][1]} after the market")
+        lines += self.coupled
         if not self.find_only:
             lines += [
                 ("cost", f"{amount(self.total_cost)} in total, {amount(self.cost, 'per hour')} on average"),
@@ -128,7 +142,8 @@ class SeriesSummary(Summary):
         lines += [(label, amount(value, "MWh")) for label, value in energies.items() if value]
         if self.bottlenecks:
             worth = (f"{et} {element}: {amount(value)}" for et, element, value in self.bottlenecks)
-            lines.append(("one more MW saves", "; ".join(worth)))
+            soft = " (overload_price included)" * (self.n_insecure > self.n_failed and not self.find_only)
+            lines.append(("one more MW saves", "; ".join(worth) + soft))
         if self.n_failed:
             lines.append(
                 ("failed", f"{counted(self.n_failed, 'step')}, not in the cost; see net.res_series_step.reason")
@@ -138,19 +153,19 @@ class SeriesSummary(Summary):
             lines += self.worded(f"secure in every step{scope}" + ";" * bool(self.reservations))
         else:
             lines += self.worded(f"NOT secure in {counted(self.n_insecure, 'step')}{scope}")
-        lines += [*not_checked(self.flow), ("confirmation", self._confirmation())]
-        if self.n_resumed:
-            lines.append(("resumed", f"{counted(self.n_resumed, 'step')} from the checkpoint"))
-        return lines
+        return lines + closing_lines(self, self.flow, ", the dearest included" * self.dearest_checked)
 
-    def _confirmation(self) -> str:
-        function = FLOW_FUNCTIONS[self.flow]
-        if not self.n_checked:
-            return f"{function} has confirmed no step"
-        steps = f"{self.n_checked:,} of {counted(self.n_steps, 'step')}"
-        if not self.confirmed:
-            return f"{function} was run on {steps}, and does NOT agree in all"
-        return f"{function} confirms {steps}" + (", the dearest included" if self.dearest_checked else "")
+
+def closing_lines(summary: Any, flow: str, among: str = "") -> Lines:
+    """What was not checked, what pandapower has confirmed, and what was resumed, for the summary of a period."""
+    function, steps = FLOW_FUNCTIONS[flow], f"{summary.n_checked:,} of {counted(summary.n_steps, 'step')}"
+    text = f"{function} confirms {steps}{among}"
+    if not summary.n_checked:
+        text = f"{function} has confirmed no step"
+    elif not summary.confirmed:
+        text = f"{function} was run on {steps}, and does NOT agree in all"
+    resumed = [("resumed", f"{counted(summary.n_resumed, 'step')} from the checkpoint")] * bool(summary.n_resumed)
+    return [*not_checked(flow), ("confirmation", text), *resumed]
 
 
 def result_tables(model: SeriesModel, steps: pd.Index, total: Arrays, step_hours: float) -> dict[str, pd.DataFrame]:
@@ -158,7 +173,7 @@ def result_tables(model: SeriesModel, steps: pd.Index, total: Arrays, step_hours
     sums = period_sums(total, step_hours)
     tables = {
         "res_series_step": _step_table(model, steps, total),
-        "res_series_branch": _branch_table(model, sums, total),
+        "res_series_branch": branch_table(model, sums, total),
         "res_series_unit": unit_table(model, sums),
     }
     if model.job.options.is_ac:
@@ -170,23 +185,31 @@ def result_tables(model: SeriesModel, steps: pd.Index, total: Arrays, step_hours
     return tables
 
 
-def _step_table(model: SeriesModel, steps: pd.Index, total: Arrays) -> pd.DataFrame:
-    columns: dict[str, Any] = {"step": np.arange(len(steps))}
+def step_columns(steps: pd.Index, *, times: bool = True) -> dict[str, Any]:
+    """The columns that name the steps."""
     if not isinstance(steps, pd.DatetimeIndex):
-        columns["step"] = steps.to_numpy(np.int64)
-    else:
-        columns["time"] = np.array([stamp.isoformat() for stamp in steps], dtype=object)
-    columns["status"] = np.array(STATUSES, dtype=object)[total["step.status"]]
+        return {"step": steps.to_numpy(np.int64)}
+    named = {"time": np.array([stamp.isoformat() for stamp in steps], dtype=object)} if times else {}
+    return {"step": np.arange(len(steps))} | named
+
+
+def reservation_kinds(total: Arrays) -> Texts:
+    """The kinds of reservation of each step, as text."""
+    patterns, pattern = np.unique(_doubted(total) @ 2 ** np.arange(len(KINDS)), return_inverse=True)
+    kinds = [", ".join(kind for k, kind in enumerate(KINDS) if bits >> k & 1) or None for bits in patterns.tolist()]
+    return np.array(kinds, dtype=object)[pattern]
+
+
+def _step_table(model: SeriesModel, steps: pd.Index, total: Arrays) -> pd.DataFrame:
+    columns = step_columns(steps) | {"status": np.array(STATUSES, dtype=object)[total["step.status"]]}
     columns |= {name: total[f"step.{name}"] for name in _STEP_COLUMNS}
     if model.job.pricing is not None:
-        columns["market_cost"] = total["step.market_cost"]
+        columns |= {name: total[f"step.{name}"] for name in ("market_cost", *MARKET_COLUMNS)}
     reason = np.full(len(steps), None, dtype=object)
     reason[total["step.status"] >= INFEASIBLE] = total["text.reasons"]
     flow = texts(model.job.options.flow, len(steps))
-    patterns, pattern = np.unique(_doubted(total) @ 2 ** np.arange(len(KINDS)), return_inverse=True)
-    kinds = [", ".join(kind for k, kind in enumerate(KINDS) if bits >> k & 1) or None for bits in patterns.tolist()]
     columns |= {"flow": flow, "confirmed": total["step.confirmed"], "reason": reason}
-    columns |= {"unsupplied_mw": total["step.unsupplied_mw"], "reservations": np.array(kinds, dtype=object)[pattern]}
+    columns |= {"unsupplied_mw": total["step.unsupplied_mw"], "reservations": reservation_kinds(total)}
     return pd.DataFrame(columns | {name: total[f"step.{name}"] for name in (*VOLTAGE_COLUMNS, "move_price", "gap")})
 
 
@@ -211,7 +234,7 @@ def _doubted(total: Arrays) -> Bools:
     return doubted
 
 
-def _reservations(steps: pd.Index, total: Arrays) -> dict[str, str]:
+def period_reservations(steps: pd.Index, total: Arrays) -> dict[str, str]:
     """For each kind, the steps that have it and the sentence of the worst."""
     reservations = {}
     for kind, sentence in worst_of(total).sentences().items():
@@ -227,9 +250,9 @@ def _reservations(steps: pd.Index, total: Arrays) -> dict[str, str]:
     return reservations
 
 
-def _branch_table(model: SeriesModel, sums: Arrays, total: Arrays) -> pd.DataFrame:
+def branch_table(model: SeriesModel, sums: Arrays, total: Arrays) -> pd.DataFrame:
     branches = model.study.grid.branches
-    rated, twin = np.isfinite(branches.rating_mw), _twins(model, sums["overload_before_mw"])
+    rated, twin = np.isfinite(branches.rating_mw), _twins(model, sums, total["max.loading_before"])
     binding, worth, count = (sum_by(twin, each, 0)[twin] for each in (sums["binding"], sums["shadow_price"], None))
     columns = {
         "congested_hours": sums["congested"],
@@ -243,17 +266,19 @@ def _branch_table(model: SeriesModel, sums: Arrays, total: Arrays) -> pd.DataFra
     return pd.DataFrame(branches.labels() | columns).iloc[branches.public].reset_index(drop=True)
 
 
-def _twins(model: SeriesModel, overload_mwh: Floats) -> Ints:
-    """A group for each branch. Those of one group always carry the same flow, and were overloaded alike.
+def _twins(model: SeriesModel, sums: Arrays, worst_percent: Floats) -> Ints:
+    """A group for each branch. Those of one group always carry the same flow, and were loaded alike.
 
     Equal circuits are twins, and so are equal sections in a row. A solver gives their joint shadow price to any
     one of them, although reinforcing that one alone saves nothing.
     """
     dc, grid = model.study.model, model.study.grid
     probe_mw = np.abs(dc.flow_change(grid.at_nodes(np.random.default_rng(0).normal(size=len(grid.units)))))
-    group, congested = np.arange(len(grid.branches)), np.flatnonzero(overload_mwh > 0)
+    overload_mwh, group = sums["overload_before_mw"], np.arange(len(grid.branches))
+    at_limit = worst_percent > (1 - 1e-6) * np.minimum(grid.branches.max_percent, grid.branches.max_percent_nminus1)
+    congested = np.flatnonzero((overload_mwh > 0) | (at_limit & bool(model.job.pricing)))
     order = congested[np.argsort(probe_mw[congested], kind="stable")]
-    marks = np.column_stack([probe_mw, overload_mwh])[order]
+    marks = np.column_stack([probe_mw, overload_mwh, worst_percent * (overload_mwh == 0)])[order]
     starts = np.r_[True, ~np.isclose(marks[1:], marks[:-1], rtol=1e-7, atol=0).all(axis=1)][: len(order)]
     group[order] = order[starts][np.cumsum(starts) - 1]
     return group
@@ -267,10 +292,13 @@ def note_findings(model: SeriesModel, steps: pd.Index, total: Arrays) -> None:
     if len(failed := np.flatnonzero(status >= INFEASIBLE)):
         text = f"Step {shorten(steps[failed], 3)} failed. The first reason: {total['text.reasons'][0]}"
         study.note(text, warning=True)
-    if (unproved := total["step.gap"] > 0).any():
+    gap = np.fmax(total["step.gap"], total.get("step.market_gap", 0.0))
+    if (unproved := gap > 0).any():
+        limit = "time_limit_s" if model.job.options.time_limit_s is not None else "Its limit on effort"
+        what = "whole numbers" if not len(model.coupling) else "whole numbers, such as whether a storage charges,"
         study.note(
-            f"time_limit_s ended the search in {counted(int(unproved.sum()), 'step')}. The best answer there may be up"
-            f" to {100 * total['step.gap'][unproved].max():.3g} % cheaper."
+            f"{limit} ended the search for {what} in {counted(int(unproved.sum()), 'step')}. The best answer there may"
+            f" be up to {100 * gap[unproved].max():.3g} % cheaper."
         )
     note_weak_bills(study, total["step.inflated"], total["step.cost"], total["sum.allocated"])
     if (lost := total["step.doubts"][:, KINDS.index("unsupplied")] > 0).any():
@@ -281,11 +309,16 @@ def note_findings(model: SeriesModel, steps: pd.Index, total: Arrays) -> None:
 
 
 def summarise(
-    model: SeriesModel, steps: pd.Index, total: Arrays, branches: pd.DataFrame, step_hours: float, n_resumed: int
+    model: SeriesModel, steps: pd.Index, total: Arrays, branches: pd.DataFrame, fields: dict[str, Any]
 ) -> SeriesSummary:
     """The summary, with the study's notes as they are."""
     status, cost, checked = total["step.status"], total["step.cost"], total["step.checked"]
-    solved, study = status < INFEASIBLE, model.study
+    solved, study, step_hours = status < INFEASIBLE, model.study, model.job.step_hours
+    if model.job.pricing:
+        fields |= {
+            name: float(np.nansum(total[f"step.{name}"]) * step_hours) for name in ("market_cost", "congestion_rent")
+        }
+        fields["n_binding"] = int(total["step.binding"].sum())
     gap = total["step.gap"][solved]
     dearest = branches[branches.reinforcement_value > 0].nlargest(3, "reinforcement_value")
     sums: dict[str, Any] = {
@@ -302,6 +335,7 @@ def summarise(
         sums |= rate_fields(bills, "scheduled_mwh") | {"unallocated": left if abs(left) > rounding else 0.0}
     return SeriesSummary(
         **sums,
+        **fields,
         total_cost=total_cost,
         cost=float(cost[solved].mean()) if solved.any() else math.nan,
         hours=len(status) * step_hours,
@@ -320,7 +354,6 @@ def summarise(
         price_rule=model.price_rule,
         n_outages=len(study.screen.screened),
         bottlenecks=tuple(zip(dearest.et, dearest.element.tolist(), dearest.reinforcement_value.tolist(), strict=True)),
-        n_resumed=n_resumed,
         n_outside_band_before=int((total["step.voltage_violations_before"] > 0).sum()),
         n_outside_band=int((total["step.voltage_violations"] > 0).sum()),
         min_vm_pu=float(np.fmin.reduce(total["step.min_vm_pu"])),
@@ -328,6 +361,6 @@ def summarise(
         find_only=model.job.find_only,
         move_price=float(total["step.move_price"][solved].max(initial=0)),
         gap=float(np.nanmax(gap)) if (gap > 0).any() else float(gap.sum()),
-        reservations=_reservations(steps, total),
+        reservations=period_reservations(steps, total),
         notes=(*study.warnings, *study.notes),
     )

@@ -10,16 +10,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_congestion.arrays import Bools, Columns, Floats, Ints
+from pp_congestion.arrays import Bools, Columns, Floats, Ints, sum_by
 from pp_congestion.errors import CongestionError
 from pp_congestion.optimize.actions import DcEffect, add_balance
-from pp_congestion.optimize.engine import Engine, Infeasible
-from pp_congestion.optimize.limits import FlowLimits
+from pp_congestion.optimize.engine import Binding, Engine, Infeasible
+from pp_congestion.optimize.limits import FlowLimits, Sides
 from pp_congestion.optimize.lp import HUGE, ZERO_PRICE
 from pp_congestion.optimize.ties import share_ties
 from pp_congestion.profiles.model import Profiles
 from pp_congestion.redispatch.settlement import Settlement, Terms, settle
 from pp_congestion.series.job import SeriesModel
+from pp_congestion.series.plan import Plan
 from pp_congestion.series.states import Loading, UnitStates, dc_loading
 
 FIRST_STEPS = 3
@@ -74,6 +75,21 @@ class WarmSolver:
             alone = together[~self._solve_with_known_rows(together, tick)]
             count = 2 * count if len(alone) <= count / 8 else max(count // 2, FEWEST_TOGETHER)
         return self._dispatches(np.array(sorted(self._found), dtype=np.int64))
+
+    def adopt(self, plan: Plan) -> Dispatches:
+        """The steps of this block as they were solved together."""
+        solutions = {step: own for step, own in sorted(plan.solutions.items()) if step < len(self.flow_mw)}
+        binding = Binding.join([Binding.none(), *(own.binding[0] for own in solutions.values())])
+        keys, first = np.unique(binding.keys, return_index=True)
+        if len(keys):
+            self.limits.watch(Sides(binding.branch, binding.outage, binding.side)[first])
+        for step, own in solutions.items():
+            self.model.move_to(self.profiles, self.states, step, self.schedule_mw[step])
+            self.gap[step], self.move_price[step] = own.gap, plan.move_price
+            self._keep(
+                step, own.x, sum_by(np.searchsorted(keys, own.binding[0].keys), own.binding[0].shadow_price, len(keys))
+            )
+        return self._dispatches(np.array(list(solutions), dtype=np.int64))
 
     def move_to(self, step: int) -> None:
         """Give the formulation and the problem this step's schedule, ranges and prices."""

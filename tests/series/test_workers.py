@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import pp_congestion as pc
-from pp_congestion.series import run
+from pp_congestion.series import runner
 from tests.series.test_run import varied
 from tests.traps import trap_net
 
@@ -56,7 +56,7 @@ def test_costs_do_not_depend_on_the_blocks_or_the_order_of_steps():
 
 
 def test_resume_after_an_interruption(tmp_path, monkeypatch):
-    started, run_block = [], run.run_block
+    started, run_block = [], runner.run_block
 
     def interrupted(model, block, tick):
         started.append(block.first)
@@ -64,7 +64,7 @@ def test_resume_after_an_interruption(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return run_block(model, block, tick)
 
-    monkeypatch.setattr(run, "run_block", interrupted)
+    monkeypatch.setattr(runner, "run_block", interrupted)
     net, profiles = inputs()
     with pytest.raises(KeyboardInterrupt):
         pc.run_redispatch_series(net, profiles, block_size=10, max_confirmed=1, checkpoint=tmp_path)

@@ -1,0 +1,1 @@
+"""What ties the steps of a period together: the energy of storage, and ramps."""

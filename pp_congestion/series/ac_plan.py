@@ -1,0 +1,65 @@
+"""Plan the AC redispatch of a window whose steps depend on each other, as one successive linear programme."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_congestion.arrays import Floats, Ints
+from pp_congestion.errors import ConvergenceError
+from pp_congestion.optimize.engine import Engine
+from pp_congestion.optimize.successive import Ending
+from pp_congestion.period.coupling import Rules
+from pp_congestion.period.window import Stage, Window
+from pp_congestion.redispatch.ac_plant import AcPlant
+from pp_congestion.redispatch.joint_plant import split_ending
+from pp_congestion.redispatch.search import Joint, search
+from pp_congestion.series.job import SeriesModel
+from pp_congestion.series.plan import window_move_price
+
+MOST_ROUNDS = 12
+"""Searches in which storages that charge and discharge at once are held to their main way."""
+
+
+class AcWindow(NamedTuple):
+    """The ``steps`` of a window that take part, which are the points of ``plant``."""
+
+    model: SeriesModel
+    rules: Rules
+    idle_mw: Floats
+    steps: Ints
+    plant: AcPlant
+    move_to: Callable[[int], None]
+
+
+def plan_in_ac(task: AcWindow) -> tuple[Ending, float]:
+    """How each step ends, and the ``move_price``."""
+    model, rules, idle_mw, steps, plant, move_to = task
+    form, options, absorbed = model.form, model.job.options, plant.rows.absorbed(plant.before)
+    stages: list[Stage | None] = [None] * len(idle_mw)
+    trades, moves = stages.copy(), [np.arange(0)] * len(idle_mw)
+    for k, step in enumerate(steps.tolist()):
+        move_to(step)
+        stages[step] = stage = Stage(form.problem.copy(), form.effect, form.grid.units, form.schedule_mw, None)
+        trades[step], moves[step] = stage._replace(problem=form.trades(absorbed[k])), form.moves
+    window, move_price = Window(stages, rules, idle_mw), options.move_price or 0.0
+    problem, start = window.problem, Window(trades, rules, idle_mw).problem
+    if options.finds_move_price:
+        move_price = window_move_price(trades, moves, rules, idle_mw)
+        problem.cost[(window.first[steps, None] + form.moves).ravel()] += move_price
+    problem.deadline, start.ties = form.problem.deadline + (options.time_limit_s or 0.0) * (len(steps) - 1), None
+    start.cost, start.quadratic = np.where(start.lower == 0, 1.0, 0.0), np.zeros(problem.n_variables)
+
+    for round_ in range(MOST_ROUNDS):
+        start.upper = np.minimum(start.upper, problem.upper)
+        if (nearest := Engine(start.copy(), []).try_solve()) is None:
+            break
+        arrays = problem.lower[None], problem.upper[None], problem.cost[None], problem.quadratic[None]
+        ending = search(plant, form, options, arrays, joint=Joint(problem, len(steps), nearest.x))
+        both = window.both_mw(ending.x[0]) > 0
+        if not both.any():
+            n_items = {"flow": len(model.study.grid.branches), "voltage": len(model.study.grid.bus)}
+            return split_ending(ending, len(steps), form.problem.n_variables, n_items), move_price
+        variables, upper = window.one_way(ending.x[0], both | (round_ >= MOST_ROUNDS - 2))
+        problem.upper[variables] = upper
+    raise ConvergenceError("no redispatch was found that keeps the ramps and the energy of storage; raise horizon")

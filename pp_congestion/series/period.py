@@ -1,0 +1,146 @@
+"""What every study of a period does: read the profiles, run the blocks, and have pandapower confirm a sample."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_congestion.errors import InputError, check_choice, check_count, check_number, shorten, warn
+from pp_congestion.grid.build import build_grid
+from pp_congestion.grid.outages import OutageOption, Outages
+from pp_congestion.market.zonal import ZoneOption, read_zones
+from pp_congestion.period.coupling import coupling_inputs
+from pp_congestion.profiles.checks import check_profiles
+from pp_congestion.profiles.controllers import controllers
+from pp_congestion.profiles.model import ProfileFrames, Profiles
+from pp_congestion.progress import progress_bar
+from pp_congestion.redispatch.offers import PRICE_INPUTS
+from pp_congestion.series.confirm import confirm_samples
+from pp_congestion.series.job import Job, SeriesModel
+from pp_congestion.series.ledger import Arrays, add_up
+from pp_congestion.series.plan import can_plan
+from pp_congestion.series.runner import Division, Runner
+from pp_congestion.study.findings import named
+from pp_congestion.study.summary import Summary
+
+
+class Period:
+    """A net with its profiles. ``fields`` are those of the ``Job`` that the caller decides."""
+
+    def __init__(
+        self,
+        net: pandapowerNet,
+        profiles: ProfileFrames | None,
+        time_steps: Iterable[Any] | None,
+        *,
+        outages: OutageOption,
+        zones: ZoneOption,
+        detail: Callable[[pandapowerNet, int], Any] = lambda *_: None,
+        **fields: Any,
+    ) -> None:
+        pricing, options = fields["pricing"], fields["options"]
+        if zones is not None and pricing != "zonal":
+            raise InputError(f"zones are only used with pricing='zonal', not with {pricing!r}")
+        check_number("step_hours", fields["step_hours"], least=1e-9)
+        check_choice("final_soc", fields["final_soc"], ("initial", "free"))
+        check_count("max_confirmed", fields["max_confirmed"], least=0)
+        self.net, self.series = net, check_profiles(net, profiles, time_steps)
+        work = self.series.widest_net(net, run_control=options.run_control)
+        self.model = SeriesModel(
+            Job(
+                net=work,
+                keys=tuple(self.series.columns),
+                varying=tuple(self.series.varying().columns),
+                outages=outages if isinstance(outages, Outages) else Outages([] if outages is None else outages),
+                zones=_zone_labels(net, work, zones) if pricing == "zonal" else None,
+                detail=detail(work, len(self.series)),
+                **fields,
+            )
+        )
+        _note_inputs(self.model, net, self.series, profiles is not None)
+        _note_coupling(self.model, self.series)
+
+    def run(
+        self, how: Division, title: str, progress: bool, watch: Callable[[Iterator[Arrays]], Iterable[Arrays]] = iter
+    ) -> Arrays:
+        """The ledger of the whole series, with its samples confirmed. Each block passes through ``watch``."""
+        model, study = self.model, self.model.study
+        self.runner = Runner(model, self.series, how)
+        first_notes, first_warnings = study.notes.copy(), study.warnings.copy()
+        self._warned = set(first_warnings)
+        for text in first_warnings:
+            warn(text)
+        with progress_bar(title, len(self.series), "steps", progress) as bar:
+            total = add_up(watch(self.runner.blocks(bar)), model.job.max_confirmed)
+        study.notes[:], study.warnings[:] = first_notes, first_warnings
+        confirm_samples(model, self.series, total)
+        return total
+
+    def warn(self) -> None:
+        """Issue the warnings that have come up since the start."""
+        for text in self.model.study.warnings:
+            if text not in self._warned:
+                warn(text)
+
+    def store(self, name: str, summary: Summary, tables: dict[str, pd.DataFrame], options: dict[str, Any]) -> None:
+        """Write the results to the user's net."""
+        job, study = self.model.job, self.model.study
+        options |= {"step_hours": job.step_hours, "pricing": job.pricing, "final_soc": job.final_soc}
+        options |= {"horizon": self.runner.horizon, "look_ahead": self.runner.look_ahead}
+        study.net = self.net
+        study.store(name, summary, tables, options=options, also_read=[*PRICE_INPUTS, *coupling_inputs(self.net)])
+
+
+def _zone_labels(net: pandapowerNet, work: pandapowerNet, zones: ZoneOption) -> pd.Series:
+    """The zones by bus. They are read from the user's net, to which those of ``find_zones`` belong."""
+    return read_zones(net, build_grid(work), zones).label
+
+
+def _note_inputs(model: SeriesModel, net: pandapowerNet, series: Profiles, profiles_given: bool) -> None:
+    study, step_hours = model.study, model.job.step_hours
+    constant, others = controllers(net)
+    others = {} if model.job.options.run_control else others
+    if unused := sorted({**others, **constant} if profiles_given else others):
+        advice = " Pass flow='ac' and run_control=True to run it." * bool(others)
+        study.note(
+            f"Controller {shorten(unused)} does not run: only the profiles change the net.{advice}", warning=True
+        )
+    if isinstance(series.steps, pd.DatetimeIndex) and len(series) > 1:
+        gaps = np.abs(np.diff(series.steps.values)) / np.timedelta64(1, "h")
+        apart = float(np.median(gaps))
+        if (gaps == apart).mean() > 0.5 and not np.isclose(apart, step_hours):
+            text = f"The steps are {apart:g} h apart, but each counts for step_hours={step_hours:g} in the totals."
+            study.note(text, warning=True)
+    if model.grid_keys:
+        names = shorten(".".join(key) for key in model.grid_keys)
+        study.note(f"The profile of {names} changes the grid, so the net is read anew at every step, which is slow.")
+    if model.solver is not None and not (model.warm or model.job.find_only):
+        study.note(
+            "With these bids or options, each congested step is redispatched on a net of its own, which is slow."
+        )
+    offers, units = model.form.steps, study.grid.units
+    slack_ways = offers.direction[units.slack[offers.owner]]
+    if offers.shed.any() and not model.job.find_only and len(slack_ways) and (slack_ways > 0).all():
+        study.note(
+            "No slack bids down, so load is shed only as far as other units go down with it."
+            " Give a slack a bid in the direction 'down' to let it take less."
+        )
+
+
+def _note_coupling(model: SeriesModel, series: Profiles) -> None:
+    coupling, study = model.coupling, model.study
+    if not len(coupling):
+        return
+    labels = series.steps.values.astype("int64")
+    if len(labels) > 1 and ((gaps := np.diff(labels)) != gaps[0]).any() | (gaps[0] <= 0):
+        text = "The steps are not evenly spaced in rising order, but storage and ramps take each to follow the last."
+        study.note(text, warning=True)
+    if coupling.moved.any() and not can_plan(model):
+        study.note(
+            "With these profiles, bids or options the steps cannot be redispatched together. So storage stays at its"
+            " schedule and each step may use only half of what the schedule leaves of a ramp, which can cost more:"
+            f" {named(coupling.units, np.flatnonzero(coupling.moved))}.",
+            warning=True,
+        )

@@ -13,9 +13,10 @@ from benchmarks.germany import germany
 from benchmarks.growth import growth, imports
 from benchmarks.jobs import CONTESTS as DC_CONTESTS
 from benchmarks.measure import hardware, timed, versions
+from benchmarks.period import horizons, period, period_growth
 
-CONTESTS = DC_CONTESTS | {job.__name__: job for job in (ac_year, ac_outages, ac_secure)}
-TABLES = {table.__name__: table for table in (growth, imports, ac_cost, germany)}
+CONTESTS = DC_CONTESTS | {job.__name__: job for job in (ac_year, ac_outages, ac_secure, period)}
+TABLES = {table.__name__: table for table in (growth, imports, ac_cost, germany, period_growth, horizons)}
 JOBS = (*CONTESTS, *TABLES)
 PACKAGES = ("pp_congestion", "pandapower", "numpy", "scipy", "pandas", "numba", "highspy", "piqp")
 PEERS = ("pypsa", "linopy", "lightsim2grid", "pypowsybl", "power-grid-model")

@@ -1,5 +1,6 @@
 """The peers, each used as its manual shows. Converting the net to a peer's model is not timed."""
 
+import copy
 import os
 from functools import partial
 from typing import Any
@@ -39,6 +40,52 @@ def pypsa_market(lines_out: list[int] | None = None) -> Contestant:
     """
     name = "PyPSA with HiGHS" + (", security-constrained" if lines_out else "")
     return Contestant(name, partial(_pypsa_optimize, lines_out), _pypsa_cost, _to_pypsa, "pypsa")
+
+
+def pypsa_period(source: str | None = None) -> Contestant:
+    """PyPSA's optimisation of the hours in ``net.period``, or of its own network at ``source``."""
+    prepare = partial(_load_pypsa, source) if source else _period_to_pypsa
+    return Contestant("PyPSA with HiGHS", partial(_pypsa_optimize, None), _pypsa_cost, prepare, "pypsa")
+
+
+def _load_pypsa(source: str, net: pandapowerNet) -> Any:
+    import pypsa
+
+    with pypsa.option_context("general.allow_network_requests", False):  # it would look for a new release
+        return pypsa.Network(source)
+
+
+def _period_to_pypsa(net: pandapowerNet) -> Any:
+    """With profiles of the loads' ``p_mw`` and the sgens' ``max_p_mw``, the gens' ramps, and storage that returns."""
+    net = copy.deepcopy(net)
+    profiles, storage = net.pop("period"), net.storage
+    net.storage, loads = storage.iloc[:0], profiles["load", "p_mw"]
+    net.load.loc[loads.columns, "p_mw"] = 0.0
+    model = _to_pypsa(net)
+    model.set_snapshots(loads.index)
+    at_bus = loads.T.groupby(net.load.bus.astype(str)).sum().T.reindex(columns=model.loads.index, fill_value=0.0)
+    model.loads_t.p_set = at_bus + model.loads.p_set
+    if ("sgen", "max_p_mw") in profiles:
+        available = profiles["sgen", "max_p_mw"].add_prefix("sgen ").rename_axis(columns="name")
+        model.generators_t.p_max_pu = available / model.generators.p_nom[available.columns]
+    for way in ("up", "down"):
+        if (ramp := net.gen.get(f"ramp_{way}_mw_per_h")) is not None:
+            model.generators[f"ramp_limit_{way}"] = ramp.add_prefix("gen ") / model.generators.p_nom
+    storage = storage.add_prefix("storage ", axis=0)
+    start = storage.soc_percent / 100 * storage.max_e_mwh - storage.min_e_mwh
+    model.add(
+        "StorageUnit",
+        storage.index,
+        bus=storage.bus.astype(str),
+        p_nom=-storage.min_p_mw,
+        p_min_pu=storage.max_p_mw / storage.min_p_mw,
+        max_hours=(storage.min_e_mwh - storage.max_e_mwh) / storage.min_p_mw,
+        efficiency_store=storage.charge_efficiency,
+        efficiency_dispatch=storage.discharge_efficiency,
+        state_of_charge_initial=start,
+        state_of_charge_set=start.to_frame(loads.index[-1]).T.reindex(loads.index),
+    )
+    return model
 
 
 def _to_pypsa(net: pandapowerNet) -> Any:

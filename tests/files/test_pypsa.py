@@ -119,6 +119,14 @@ def test_independent_steps_cost_what_pypsa_finds(seed):
     assert uncoupled_cost(*read(network)[:2]) == pytest.approx(optimum(network), rel=1e-7)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_period_costs_what_pypsa_finds(seed):
+    network = random_network(seed, changing_limits=seed >= 10)
+    net, profiles, _ = read(network)
+    result = pc.run_market_series(net, profiles, horizon=6, simultaneous="report", **net.series_options)
+    assert result.total_cost == pytest.approx(optimum(network), rel=1e-7)
+
+
 @pytest.mark.parametrize("solved", [False, True])
 def test_object_folder_and_file_give_the_same(solved, tmp_path):
     network = random_network(1, changing_limits=True)
@@ -244,7 +252,7 @@ def test_stand_ins_are_named(kind, given, said):
         ("Line", {"bus0": "north", "bus1": "south", "type": "rope"}, "type is not among", False),
         ("Line", {"bus0": "north", "bus1": "south", "x": 1, "s_nom": 5, "s_max_pu": [1, 0, 1]}, "s_max_pu", False),
         ("Transformer", {"bus0": "north", "bus1": "south", "x": 0.1}, "s_nom must be positive", False),
-        ("Load", {"bus": "nowhere"}, "bus is not the name of a bus", False),
+        ("Load", {"bus": "nowhere"}, "bus is 'nowhere', which is not the name of a bus", False),
         ("Load", {"bus": "south", "p_set": [1, np.nan, 1]}, "gaps", False),
         ("Generator", {"bus": "south", "p_nom": 5, "p_min_pu": 0.5, "p_max_pu": [1, 0, 1]}, "is above", False),
     ],
@@ -305,6 +313,7 @@ def test_a_folder_that_a_spreadsheet_saved(saved, change, encoding):
         ("loads-p_set.csv", ",village\n0,60\n1,120\n2,100\n", "'village'"),
         ("loads.csv", "name,bus\ntown,south\ntown,north\n", "loads 'town': the name is repeated"),
         ("loads.csv", "name,bus,active\ntown,south,maybe\n", "row 2, column 'active'"),
+        ("loads.csv", "bus\nsouth\n", "has no column 'name'"),
         ("buses.csv", "name,v_nom\n", "has no buses"),
     ],
 )
@@ -314,9 +323,11 @@ def test_faults_in_a_folder_are_placed(saved, name, text, said):
         read(saved)
 
 
-def test_files_that_are_not_read_are_named(saved):
+def test_stray_files_and_rows_are_named(saved):
     (saved / "generator.csv").write_text("name,bus\nlost,north\n")
-    assert "not read: generator.csv" in read(saved)[2]
+    (saved / "buses.csv").write_text("name,v_nom\nnorth,220\nsouth,220\nTotal,440\n")
+    said = read(saved)[2]
+    assert "not read: generator.csv" in said and "'Total': nothing is connected" in said
 
 
 def test_bad_sources(saved, tmp_path, monkeypatch):

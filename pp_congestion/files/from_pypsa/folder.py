@@ -81,6 +81,8 @@ class _Folder:
         if (table := self.take(kind, list(attributes.index))) is None:
             return pd.DataFrame(index=pd.Index([], dtype=object))
         key = table.columns.index("name") if "name" in table else 0
+        if table.columns[key] in attributes.index.drop("name"):
+            raise table.error("the header has no column 'name'", rows=[table.header_row])
         used, columns = {*inputs(attributes), *_USED_RESULTS}, {}
         for at, name in enumerate(table.columns):
             if at == key or not name:

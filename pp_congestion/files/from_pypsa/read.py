@@ -76,6 +76,7 @@ def load_pypsa(
         for add in (units.add_loads, units.add_generators, units.add_links):
             add(target)
         target.net["series_options"] = {"step_hours": target.step_hours, "final_soc": add_storage(target)}
+    network["buses"].warn(~target.connected, "nothing is connected to it")
     account_for_the_rest(network)
     log = network.log
     if problems := log.faults + ([] if leave_out else log.omissions):

@@ -10,6 +10,8 @@ import pandapower as pp
 import pandas as pd
 
 from pp_congestion.arrays import Bools, Floats, Ints
+from pp_congestion.errors import shorten
+from pp_congestion.files.cells import quote
 from pp_congestion.files.from_pypsa.model import Component, Network, inputs, varies
 from pp_congestion.grid.schema import ELEMENTS
 from pp_congestion.profiles.model import Key
@@ -38,13 +40,16 @@ class Target:
         self.network, self.steps, self.step_hours = network, steps, step_hours
         self.net = pp.create_empty_network(name=network.name)
         self._reserved = {table: {*self.net[table].columns, *_COUPLING} for table in _BLANK}
+        self.connected = np.zeros(len(network["buses"]), bool)
         self.profiles: dict[Key, pd.DataFrame] = {}
         self.vn_kv, self.vm_pu = network["buses"].numbers("v_nom"), network["buses"].steady("v_mag_pu_set")
 
     def buses(self, component: Component, column: str = "bus") -> Ints:
         """The index of each element's bus."""
         at = self.network["buses"].names.get_indexer(component.text(column))
-        component.refuse(at < 0, f"{column} is not the name of a bus")
+        unknown = shorten(map(quote, dict.fromkeys(component.text(column)[(at < 0) & component.active])), 4)
+        component.refuse(at < 0, f"{column} is {unknown}, which is not the name of a bus")
+        self.connected[at[at >= 0]] = True
         return np.maximum(at, 0).astype(np.uint32)
 
     def add(self, table: str, component: Component, chosen: Bools | None = None, **columns: Any) -> Ints:

@@ -56,13 +56,20 @@ def pegase(steps: int) -> pandapowerNet:
 
 
 def germany(steps: int) -> pandapowerNet:
-    """The first hours of SimBench's German year, with 38 storages of six hours at random buses with load."""
+    """The first hours of SimBench's German year, with 38 storages of six hours at random buses with load.
+
+    Some loads alone overload their lines, so each gets a reserve at 300 per MWh.
+    """
     net, year = _simbench()
     net, rng = _for_pypsa(copy.deepcopy(net)), np.random.default_rng(0)
     net.storage = net.storage.iloc[:0]
     mw, buses = rng.uniform(50, 450, 38).round(), rng.choice(net.load.bus.unique(), 38, replace=False)
     sizes = {"bus": buses, "min_p_mw": -mw, "max_p_mw": mw, "min_e_mwh": 0.0, "max_e_mwh": 6 * mw, "soc_percent": 50.0}
     _add_storage(net, pd.DataFrame(sizes | {"charge_efficiency": 0.9, "discharge_efficiency": 0.9}))
+    peak_mw = year["load", "p_mw"].max().clip(lower=0.0)
+    reserve = pp.create_sgens(net, net.load.bus[peak_mw.index], 0.0, type="reserve", controllable=True)
+    net.sgen.loc[reserve, ["min_p_mw", "max_p_mw"]] = np.c_[0 * peak_mw, peak_mw]
+    pp.create_poly_costs(net, reserve, "sgen", 300.0, check=False)
     keys = ("load", "p_mw"), ("sgen", "max_p_mw")
     net["period"] = {key: year[key].iloc[:steps].reset_index(drop=True) for key in keys}
     return net

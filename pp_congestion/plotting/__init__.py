@@ -5,6 +5,7 @@ from pp_congestion.plotting.costs import plot_bill_ranges, plot_bills, plot_cost
 from pp_congestion.plotting.demand_response import plot_cost_distribution, plot_response_history
 from pp_congestion.plotting.loading import plot_congestion, plot_redispatch
 from pp_congestion.plotting.markets import plot_prices, plot_zones
+from pp_congestion.plotting.period import plot_dispatch, plot_price_duration, plot_state_of_charge
 from pp_congestion.plotting.series import plot_calendar, plot_congested_hours, plot_duration_curve
 from pp_congestion.plotting.voltage_band import plot_voltage_band
 from pp_congestion.plotting.voltage_map import plot_voltage_map
@@ -19,10 +20,13 @@ __all__ = [
     "plot_congestion",
     "plot_cost_curve",
     "plot_cost_distribution",
+    "plot_dispatch",
     "plot_duration_curve",
+    "plot_price_duration",
     "plot_prices",
     "plot_redispatch",
     "plot_response_history",
+    "plot_state_of_charge",
     "plot_voltage_band",
     "plot_voltage_map",
     "plot_voltage_profile",

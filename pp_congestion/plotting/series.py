@@ -1,6 +1,6 @@
 """When, for how long and where a series is congested."""
 
-from datetime import date, datetime
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -9,16 +9,16 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Floats
 from pp_congestion.errors import InputError, check_choice
 from pp_congestion.grid.build import build_grid
 from pp_congestion.plotting import style
 from pp_congestion.plotting.canvas import Canvas
+from pp_congestion.plotting.timeline import step_days
 from pp_congestion.plotting.voltages import require_voltages
 from pp_congestion.study.records import require
 from pp_congestion.study.summary import amount, counted
@@ -195,19 +195,3 @@ def _title(steps: pd.DataFrame, step_hours: float) -> str:
 def _scale() -> ListedColormap:
     """From light to dark, without the yellow that would vanish on white."""
     return ListedColormap(colormaps["viridis"](np.linspace(0.85, 0, 256)))
-
-
-def step_days(steps: pd.DataFrame, step_hours: float, start: str | date | None) -> tuple[Floats, bool]:
-    """The start of each step in days, and whether these are matplotlib's dates."""
-    if "time" in steps:
-        if start is not None:
-            raise InputError("start is for steps that are integers, but this series has timestamps")
-        return date2num(pd.to_datetime(steps.time.str[:19]).to_numpy()), True
-    days = steps.step.to_numpy(float) * step_hours / 24
-    if start is None:
-        return days, False
-    try:
-        first = date2num(datetime.fromisoformat(str(start)).replace(tzinfo=None))
-    except ValueError:
-        raise InputError(f"start must be a date such as '2016-01-31', not {start!r}") from None
-    return days + first, True

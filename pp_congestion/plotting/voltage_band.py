@@ -1,44 +1,19 @@
 """The range of a series' voltages over time."""
 
-from dataclasses import dataclass
 from datetime import date
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Floats, Ints
 from pp_congestion.plotting import style
-from pp_congestion.plotting.series import step_days
+from pp_congestion.plotting.timeline import Timeline, timeline
 from pp_congestion.plotting.voltages import VoltageResult, draw_band, read_voltages, require_voltages
 
-MAX_BINS = 750
-"""About one for each pixel."""
 _STRIP = 0.03
 """The height of a strip of marks, as a share of the axes."""
-
-
-@dataclass(frozen=True)
-class _Bins:
-    """Equal spans of time, each with one step or several."""
-
-    edges: Floats
-    of_step: Ints
-    hours: float
-
-    def highest(self, values: Any) -> Floats:
-        """The highest value in each bin; NaN in one without any."""
-        highest = np.full(len(self.edges) - 1, np.nan)
-        np.fmax.at(highest, self.of_step, np.asarray(values, float))
-        return highest
-
-    def fill(self, ax: Axes, low: Floats, high: Floats, **look: Any) -> Artist:
-        """Fill each bin between two values."""
-        return ax.fill_between(np.repeat(self.edges, 2)[1:-1], np.repeat(low, 2), np.repeat(high, 2), **look)
 
 
 def plot_voltage_band(net: pandapowerNet, *, start: str | date | None = None, ax: Axes | None = None) -> Axes:
@@ -65,9 +40,7 @@ def plot_voltage_band(net: pandapowerNet, *, start: str | date | None = None, ax
     """
     step_hours = float(require_voltages(net, "series").options["step_hours"])
     result, steps = read_voltages(net, "series"), net.res_series_step
-    days, dated = step_days(steps, step_hours, start)
-    in_hours = not dated and np.ptp(days) <= 3
-    bins = _bins(days, step_hours, 24 if in_hours else 1)
+    bins = timeline(steps, step_hours, start)
     ax, entries = style.own_axes(ax, (9.0, 4.6)), list[Artist]()
     stages = (
         [("_before", " before", style.ORANGE), ("", " after", style.SKY)] if result.moves else [("", "", style.SKY)]
@@ -79,30 +52,14 @@ def plot_voltage_band(net: pandapowerNet, *, start: str | date | None = None, ax
     entries += draw_band(ax, result.before.band_pu[live if live.any() else slice(None)])
     entries += _draw_strips(ax, bins, steps, result)
 
-    ax.set_xlim(bins.edges[0], bins.edges[-1])
-    if dated:
-        ax.xaxis.set_major_locator(AutoDateLocator())
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    x = "date" if dated else "time (h)" if in_hours else "day"
-    x += f"; the extremes of every {bins.hours:,.4g} h" * bool(np.bincount(bins.of_step).max() > 1)
     before, after = ((steps[f"voltage_violations{when}"] > 0).sum() * step_hours for when in ("_before", ""))
     title = f"Outside the voltage band for {before:,g} of {len(steps) * step_hours:,g} hours"
     title += f" before, {after:,g} after" * result.moves
     style.legend_below(ax, entries, columns=3)
-    return style.finish_chart(ax, title + result.caveat_after, x, "voltage (p.u.)")
+    return style.finish_chart(ax, title + result.caveat_after, bins.finish(ax, "extremes"), "voltage (p.u.)")
 
 
-def _bins(days: Floats, step_hours: float, per_day: int) -> _Bins:
-    """One bin for each step where they fit, and else whole days or parts of one. Edges are in days x ``per_day``."""
-    gaps = np.diff(np.unique(days))
-    width = float(np.median(gaps)) if len(gaps) else step_hours / 24
-    if (least := np.ptp(days) / MAX_BINS) > width:
-        width = float(np.ceil(least) if least > 0.25 else width * np.ceil(least / width))
-    of_step = np.floor((days - days.min()) / width + 1e-3).astype(np.int64)
-    return _Bins((days.min() + width * np.arange(of_step.max() + 2)) * per_day, of_step, 24 * width)
-
-
-def _draw_strips(ax: Axes, bins: _Bins, steps: pd.DataFrame, result: VoltageResult) -> list[Artist]:
+def _draw_strips(ax: Axes, bins: Timeline, steps: pd.DataFrame, result: VoltageResult) -> list[Artist]:
     """Buses may have bands of their own, so the range alone does not tell when one is broken."""
     strips = [
         ("a bus is outside before", style.GREY, (steps.voltage_violations_before > 0) & result.moves),

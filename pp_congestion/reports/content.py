@@ -17,6 +17,13 @@ from pp_congestion.study.summary import counted
 
 SHARED_TABLES = ("res_outage", "res_unsupplied")
 """Every study of the grid writes these anew, so they belong to the last one."""
+STEPWISE_TABLES = {
+    **{f"res_market_series_{name}": "res_market_series_step" for name in ("price", "dispatch", "mix", "storage")},
+    **{f"res_series_{name}": "res_series_step" for name in ("storage", "ramp")},
+}
+"""The tables with a row for each step and element, and the tables of their steps."""
+MAX_STEPWISE_ROWS = 500_000
+"""A workbook leaves out such a table if it is longer. Millions of rows would take minutes to write and to open."""
 CONVENTIONS = (
     "A branch is overloaded when pandapower's power flow shows its loading above max_loading_percent (100 if unset).",
     "Flow is positive into the from or hv end. A unit's change is that of its own p_mw, so shed load is negative.",
@@ -26,6 +33,10 @@ CONVENTIONS = (
 VOLTAGE_CONVENTION = (
     "A bus's voltage band is min_vm_pu to max_vm_pu (0.9 to 1.1 p.u. if unset). It decides the verdict only with"
     " voltage_limits. Direction 1 is its upper limit, and -1 its lower."
+)
+PERIOD_CONVENTION = (
+    "A storage's power is positive when it charges, and its energy is that at the end of the step. Tables of steps"
+    " give money per hour, and the other tables of a series give it over the period."
 )
 NOT_ASSESSED = "Reservations were not assessed, as an earlier release saved this result. Run the study again for them."
 _INDEXES = {"res_stochastic_resource": "resource", "res_stochastic_scenario": "scenario"}
@@ -80,11 +91,22 @@ class Report:
     def conventions(self) -> list[str]:
         """How to read the figures."""
         ac = any(record.options.get("flow") == "ac" for record in self.studies.values())
-        return [*CONVENTIONS, *[VOLTAGE_CONVENTION] * ac]
+        period = any(name in STEPWISE_TABLES for record in self.studies.values() for name in record.tables)
+        return [*CONVENTIONS, *[VOLTAGE_CONVENTION] * ac, *[PERIOD_CONVENTION] * period]
 
-    def table(self, name: str) -> pd.DataFrame:
-        """A result table with a name beside each element and bus, and with its index if that means something."""
-        table = self.net[name]
+    def exceeds_workbook(self, name: str) -> bool:
+        """Whether a workbook leaves this table out."""
+        return name in STEPWISE_TABLES and len(self.net.get(name, ())) > MAX_STEPWISE_ROWS
+
+    def table(self, name: str, most: int | None = None) -> pd.DataFrame:
+        """A result table, or its first rows, with names and times beside the indices, and its own if that tells."""
+        table = self.net[name].iloc[:most]
+        if name in STEPWISE_TABLES:
+            table, steps = table.copy(), self.net[STEPWISE_TABLES[name]]
+            if name.endswith("_storage"):
+                table.insert(1, "et", "storage")
+            if "time" in steps:
+                table.insert(1, "time", table.step.map(steps.set_index("step").time))
         if name == "res_zone" or name.endswith("_bus"):
             label = "bus"
         else:  # the results for the rows of an input table have its index

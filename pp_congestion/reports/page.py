@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_congestion.reports.content import NOT_ASSESSED, Report, assumptions, is_unassessed
+from pp_congestion.reports.content import NOT_ASSESSED, STEPWISE_TABLES, Report, assumptions, is_unassessed, with_names
 from pp_congestion.reports.pictures import Picture, figures
-from pp_congestion.reports.views import view_of
+from pp_congestion.reports.views import View, described, view_of
 from pp_congestion.study.fixes import as_html
 from pp_congestion.study.records import Record
 from pp_congestion.study.summary import counted
@@ -61,6 +61,12 @@ _LABELS = {
     "cost_per_mwh": "cost (per MWh)",
     "min_cost_per_mwh": "min cost (per MWh)",
     "max_cost_per_mwh": "max cost (per MWh)",
+    "min_price": "min price (per MWh)",
+    "mean_price": "mean price (per MWh)",
+    "max_price": "max price (per MWh)",
+    "price_distance": "price distance (per MWh)",
+    "one_zone_price_distance": "price distance with one zone (per MWh)",
+    "n_buses": "buses",
     "n_units_moved": "units moved",
     "reinforcement_value": "one more MW saves",
     "voltage_violations": "buses outside band",
@@ -142,21 +148,16 @@ def _facts(lines: Iterable[Sequence[str]]) -> str:
 def _tables(report: Report, names: Iterable[str], record: Record | None = None) -> str:
     """The tables that a reader needs, open, and then the others, folded."""
     shown, folded = [], []
-    for name in names:
+    for name in sorted(names, key=lambda name: not described(name, record).first):
         if not len(report.net.get(name, ())):
             continue
-        whole = report.table(name)
-        view = view_of(name, whole, record)
-        table = view.select(whole)
+        view, table, rows = _selection(report, name, record)
         if not len(table):
             continue
-        table, rows = table.head(MAX_ROWS if view.title else MAX_FOLDED_ROWS), counted(len(whole), "row")
-        if len(table) < len(whole):
-            rows = f"{len(table):,} of {rows}; an .xlsx report has all"
         source = escape(f"net.{name}, {rows}")
         if name.endswith("_bus"):  # elsewhere these columns are voltages
             table = table.rename(columns={"min_vm_pu": "lower_limit_pu", "max_vm_pu": "upper_limit_pu"})
-        if name.endswith(("_type", "_zone")) and "n_units_moved" in table:
+        if name.endswith(("_type", "_zone")) and ("n_units_moved" in table or "given_mwh" in table):
             table = _name_missing(table, name.rpartition("_")[2])
         header, body = _cells(table, view.units)
         if not view.title:
@@ -170,6 +171,21 @@ def _tables(report: Report, names: Iterable[str], record: Record | None = None) 
             more = f"<summary>{len(body) - _OPEN_ROWS:,} more rows</summary>{_grid(header, body[_OPEN_ROWS:])}"
             shown.append(f"{_grid(header, body[:_OPEN_ROWS])}<details>{more}</details>")
     return "\n".join(shown + folded)
+
+
+def _selection(report: Report, name: str, record: Record | None) -> tuple[View, pd.DataFrame, str]:
+    """A table's view, what that shows, and how this relates to the whole table."""
+    whole = report.net[name]
+    view, rows = view_of(name, whole, record), counted(len(whole), "row")
+    most = view.most or (MAX_ROWS if view.title else MAX_FOLDED_ROWS)
+    where = "a .json report has all" if report.exceeds_workbook(name) else "an .xlsx report has all"
+    if view.digest and record:
+        units = view.digest(report.net, whole, float(record.options["step_hours"]))
+        table = view.select(with_names(report.net, units)).head(most)
+        shown = f"{len(table):,} of " * (len(table) < len(units)) + counted(len(units), "unit")
+        return view, table, f"{rows} summed up for {shown}; {where}"
+    table = view.select(report.table(name, most if name in STEPWISE_TABLES else None)).head(most)
+    return view, table, f"{len(table):,} of {rows}; {where}" if len(table) < len(whole) else rows
 
 
 def _name_missing(table: pd.DataFrame, column: str) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from pp_congestion import plotting
 from pp_congestion.errors import InputError, warn
 from pp_congestion.plotting.breakdown import active_rows, chart_height
 from pp_congestion.plotting.loading import PAIR_INCHES
+from pp_congestion.plotting.period import has_storage
 from pp_congestion.plotting.style import detached_figures, new_figure
 from pp_congestion.plotting.voltages import has_voltages
 from pp_congestion.reports.content import Report
@@ -29,6 +30,10 @@ _PLOTS: dict[str, list[Plot]] = {
     "allocation": [(plotting.plot_bills, "The largest bills")],
     "slack_comparison": [(plotting.plot_bill_ranges, "The range of the bills over the slacks")],
     "market": [(plotting.plot_prices, "Map of the prices")],
+    "market_series": [
+        (plotting.plot_dispatch, "The dispatch by type over time"),
+        (plotting.plot_price_duration, "Duration curves of the prices"),
+    ],
     "zones": [(plotting.plot_zones, "Map of the zones")],
     "stochastic_redispatch": [(plotting.plot_cost_distribution, "The probability of each cost")],
     "series": [
@@ -65,6 +70,11 @@ def figures(report: Report, study: str) -> Iterator[Picture]:
 
 
 def _plots(report: Report, study: str) -> list[Plot]:
+    energy: Plot = (partial(plotting.plot_state_of_charge, study=study), "The energy in storage over time")
+    return _main_plots(report, study) + [energy] * has_storage(report.net, study)
+
+
+def _main_plots(report: Report, study: str) -> list[Plot]:
     record, plots = report.studies[study], _PLOTS.get(study, [])
     sums = _breakdowns(report, study)
     if not has_voltages(study, record):

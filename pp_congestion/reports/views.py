@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
+from pandapower import pandapowerNet
 
+from pp_congestion.reports import digests
 from pp_congestion.study.records import Record
 
 
@@ -22,6 +24,12 @@ class View:
     """The units of columns whose names do not tell them."""
     content: str = ""
     """What the whole table holds, for the workbook and for the line of a folded table."""
+    first: bool = False
+    """Whether it comes before the other tables of its study."""
+    most: int = 0
+    """The most rows to show, if fewer than usual."""
+    digest: Callable[[pandapowerNet, pd.DataFrame, float], pd.DataFrame] | None = None
+    """Makes what is shown in the table's place, from the net, the table and the hours of a step."""
 
     def select(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows and columns to show."""
@@ -52,6 +60,21 @@ def _breakdown(by: str, unit: str, period: str) -> View:
     )
 
 
+def _energies(title: str, most: int = 0) -> View:
+    return View(
+        title,
+        "given_mwh",
+        lambda table: table.given_mwh + table.drawn_mwh > 1e-6,
+        units=dict.fromkeys(("cost", "revenue"), _PERIOD),
+        content="The energy given to the grid and drawn from it, its cost, and the revenue, which is negative if paid",
+        first=not most,
+        most=most,
+    )
+
+
+_PERIOD = "over the period"
+_WEEK = 168
+_MARKET_MONEY = ("congestion_rent", "load_payment")
 _LEVEL = ("level_of_overloading_percent",)
 _PER_HOUR = {"cost": "per hour"}
 _PER_PU = {"shadow_price": "per p.u. and hour"}
@@ -75,8 +98,8 @@ VIEWS = {
     ),
     "res_redispatch_type": _breakdown("type", "mw", "per hour"),
     "res_redispatch_zone": _breakdown("zone", "mw", "per hour"),
-    "res_series_type": _breakdown("type", "mwh", "over the period"),
-    "res_series_zone": _breakdown("zone", "mwh", "over the period"),
+    "res_series_type": _breakdown("type", "mwh", _PERIOD),
+    "res_series_zone": _breakdown("zone", "mwh", _PERIOD),
     "res_redispatch_tap": View("Taps", rows=lambda table: table.tap_pos != table.tap_pos_before),
     "res_redispatch_setpoint": View(
         "Reactive power and voltage set points",
@@ -124,6 +147,41 @@ VIEWS = {
     ),
     "res_market_branch": View(order="loading_percent"),
     "res_market_comparison": View("Designs, with money per hour"),
+    "res_market_series_type": _energies("Energy and money by type"),
+    "res_market_series_zone": _energies("Energy and money by zone"),
+    "res_market_series_unit": _energies("The units that give most", most=200),
+    "res_market_series_branch": View(
+        "Bottlenecks",
+        "reinforcement_value",
+        lambda table: table.binding_hours + table.overloaded_hours > 0,
+        hidden_if_zero=("overloaded_hours",),
+        content="For how long each branch binds or is overloaded, and what one more MW of it saves over the period",
+        first=True,
+    ),
+    "res_market_series_bus": View(
+        "Prices by bus", "mean_price", content="The lowest, mean and highest price per MWh of each bus"
+    ),
+    "res_market_series_storage": View(
+        "Storage",
+        "discharged_mwh",
+        content="The power of each storage in each step, positive when it charges, and its energy at the end",
+        digest=digests.storages,
+    ),
+    "res_market_series_step": View(
+        "Steps",
+        hidden=("confirmed",),
+        hidden_if_zero=("overload_mw", "unsupplied_mw", "gap", "congestion_rent"),
+        units=dict.fromkeys(("cost", "congestion_cost", *_MARKET_MONEY), "per hour"),
+        content="The money, the prices per MWh and the verdict of each step",
+        most=_WEEK,
+    ),
+    "res_market_series_price": View(content="The price per MWh in each step and at each bus"),
+    "res_market_series_dispatch": View(content="The power in each step of the units that the market moves"),
+    "res_market_series_mix": View(content="The power in each step by type, in the sign of its units"),
+    "res_zone_summary": View("Size and fit of each zone"),
+    "res_zone_snapshot": View("Fit of the zones in each snapshot", most=_WEEK),
+    "res_zone_score_snapshot": View("Fit of the zones in each snapshot", most=_WEEK),
+    "res_zone_score_flowgate": View("Flowgates"),
     "res_zone": View("Zone of each bus"),
     "res_zone_flowgate": View("Flowgates"),
     "res_zone_score": View("Score of each zone"),
@@ -156,11 +214,25 @@ VIEWS = {
         units={"shadow_price": "per p.u., over the period"},
         content="The extreme voltages of every bus, and its hours outside the band",
     ),
+    "res_series_storage": View(
+        "Storage",
+        "moved_mwh",
+        content="The power of each storage in each step, positive when it charges, and its energy at the end",
+        digest=digests.storages,
+    ),
+    "res_series_ramp": View(
+        "Units with a ramp",
+        "moved_mwh",
+        units=dict.fromkeys(("steepest_rise", "steepest_fall", "ramp_up", "ramp_down"), "MW per h"),
+        content="The power of each unit with a ramp in each step, before and after the redispatch",
+        digest=digests.ramps,
+    ),
     "res_series_allocation": View("Bills over the period", "cost"),
     "res_series_step": View(
         "Steps that failed, are not secure or lose load",
         rows=_doubtful_steps,
         hidden_if_zero=("secure", "unsupplied_mw", "curtailed_mw", "shed_mw", "overload_before_mw", "overload_mw"),
+        units=dict.fromkeys(("market_cost", *_MARKET_MONEY), "per hour"),
     ),
     "res_outage": View(
         "Outages that split the grid or were not solved",
@@ -171,10 +243,22 @@ VIEWS = {
 }
 
 
+def described(name: str, record: Record | None) -> View:
+    """The view of a table, with the units that its study gives it."""
+    view = VIEWS.get(name, View())
+    if name == "res_market_comparison" and record and (hours := record.options.get("hours")):
+        period = f"over the period of {hours:,g} h"
+        return View(f"Designs, with money {period}", content=f"The designs, with money {period}")
+    return view
+
+
 def view_of(name: str, table: pd.DataFrame, record: Record | None) -> View:
     """The view of a table, without what says nothing under the options of its study."""
-    view = VIEWS.get(name, View())
-    if name in ("res_redispatch_zone", "res_series_zone") and table.zone.isna().all():
+    view = described(name, record)
+    if name == "res_market_series_step" and len(table) > _WEEK:
+        title, order = ("most overload", "overload_mw") if table.overload_mw.any() else ("extreme prices", "mean_price")
+        return replace(view, title=f"Steps with {title}", order=order)
+    if name in ("res_redispatch_zone", "res_series_zone", "res_market_series_zone") and table.zone.isna().all():
         return replace(view, rows=lambda table: table.zone.notna())
     if record is None:
         return view

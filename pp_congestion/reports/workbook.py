@@ -3,6 +3,7 @@
 import io
 import math
 import zipfile
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_congestion.errors import warn
 from pp_congestion.reports.content import NOT_ASSESSED, Report, assumptions, is_unassessed
-from pp_congestion.reports.views import VIEWS, View
+from pp_congestion.reports.views import View, described
 
 MAX_SHEET_ROWS = 1_048_575
 """What an Excel sheet holds below its header. A longer table continues on further sheets."""
@@ -24,12 +26,22 @@ def render(report: Report) -> bytes:
     """A sheet ``summary``, and one sheet for each result table."""
     import xlsxwriter
 
-    buffer = io.BytesIO()
+    names = [name for record in report.studies.values() for name in record.tables] + report.shared_tables
+    too_long = {
+        name: f"The workbook leaves out {name}, as its {len(report.net[name]):,} rows are too many for a spreadsheet."
+        " A .json report has them, and so has the workbook of a shorter period."
+        for name in filter(report.exceeds_workbook, names)
+    }
+    for text in too_long.values():
+        warn(text)
+    report, buffer = replace(report, notes=(*report.notes, *too_long.values())), io.BytesIO()
     with xlsxwriter.Workbook(buffer, {"constant_memory": True, "use_zip64": True}) as book:
         _write_summary(book, report)
         header = book.add_format({"bold": True, "bottom": 1})
-        names = [name for record in report.studies.values() for name in record.tables] + report.shared_tables
         for name in names:
+            if name in too_long:
+                _write_text(book.add_worksheet(name), 0, 0, too_long[name])
+                continue
             table = report.table(name) if name in report.net else pd.DataFrame()  # to_excel drops empty tables
             for part, start in enumerate(range(0, max(len(table), 1), MAX_SHEET_ROWS)):
                 sheet = book.add_worksheet(f"{name.removeprefix('res_')} {part + 1}" if part else name)
@@ -60,7 +72,7 @@ def _write_summary(book: Any, report: Report) -> None:
         lines = [(label, text) for label, text in record.lines]
         lines += [(kind, text) for kind, text in (record.reservations or {}).items() if kind not in dict(lines)]
         lines += [("reservations", NOT_ASSESSED)] if is_unassessed(record) else []
-        sheets = [(name, _describe(VIEWS[name])) for name in record.tables if VIEWS.get(name, View()).content]
+        sheets = [(name, _describe(view)) for name in record.tables if (view := described(name, record)).content]
         blocks.append((record.title, [*lines, *options, ("sheets", ", ".join(record.tables)), *sheets]))
     blocks.append(("Conventions", [("", text) for text in report.conventions]))
     row = 0
@@ -73,7 +85,7 @@ def _write_summary(book: Any, report: Report) -> None:
 
 
 def _describe(view: View) -> str:
-    units = "; ".join(f"{column}: {unit}" for column, unit in view.units.items())
+    units = "; ".join(f"{column}: {unit}" for column, unit in view.units.items() if not view.digest)
     return f"{view.content}." + f" Units: {units}" * bool(units)
 
 

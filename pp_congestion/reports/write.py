@@ -26,7 +26,8 @@ def write_report(
     """Write the results of every study that has run on the net. The ending of ``path`` chooses the format.
 
     - ``.html``: one self-contained page with verdicts, maps, actions, bills, assumptions and warnings;
-    - ``.xlsx``: the summaries and every result table in full, with element names beside the indices;
+    - ``.xlsx``: the summaries and every result table in full, with element names beside the indices. Of the tables
+      with a row for each step and element, it leaves out those beyond 500,000 rows, with a warning;
     - ``.json``: the net with its results, for ``read_grid`` or ``pandapower.from_json``. Unlike
       ``pandapower.to_json``, it keeps infinite limits.
 

@@ -57,3 +57,9 @@ def largest_by(group: Ints, values: Floats) -> Ints:
     """The position of the largest value in each group, in the order of the groups."""
     order = np.lexsort((-values, group))
     return order[np.unique(group[order], return_index=True)[1]]
+
+
+def equal_rows(marks: Floats) -> Ints:
+    """A group for each row: the same for those that agree to about seven digits."""
+    mantissa, exponent = np.frexp(marks * 1.2345)  # keeps round numbers away from the borders
+    return np.unique(np.hstack([(mantissa * 2**23).round(), exponent]), axis=0, return_inverse=True)[1].ravel()

@@ -28,7 +28,7 @@ LAYERS = [
     {"congestion", "period"},
     {"redispatch", "market"},
     {"allocation", "check", "hedges", "transactions", "demand_response", "series", "zones"},
-    {"networks", "plotting"},
+    {"comparison", "networks", "plotting"},
     {"reports"},
     {"files"},
     {"cli", "__main__", "__init__"},
@@ -100,6 +100,7 @@ def test_imports_point_one_way_and_only_grid_sees_pandapowers_internals():
     edges = set()
     for path in PACKAGE.rglob("*.py"):
         owner = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        owner = "comparison" if path == PACKAGE / "market" / "compare.py" else owner  # its path is released
         for name in imports(path):
             parts = name.split(".")
             if parts[0] == "pp_congestion" and parts[1] != owner:

@@ -114,6 +114,6 @@ def _coalition_cost(study: Study, record: Record, players: np.ndarray) -> Callab
         limits.limit_mw, limits.limit_nminus1_mw = intact_mw.copy(), branches.limit_nminus1_mw.copy()
         limits.limit_mw[outside] = limits.limit_nminus1_mw[outside] = np.inf
         solution = engine.solve()
-        return solution.cost - form.move_price * solution.x[form.moves].sum()
+        return solution.cost - form.move_prices @ solution.x[form.moves]
 
     return cost

@@ -97,13 +97,20 @@ class Formulation:
 
         self.effect = actions.finish(problem)
         add_balance(problem, study.model, self.effect)
-        self.problem, moves = problem, np.r_[self.accepted, self.delivered]
+        self.problem, self.move_price = problem, move_price or 0.0
+        problem.cost[np.r_[self.accepted, self.delivered]] += self.move_price
         if price_rule == "cost" and move_price is None:
-            any_call = problem.copy()
-            any_call.row_upper[self.delivery] = resources.enrolled_mw
-            move_price = least_move_price(any_call, moves)
-        self.move_price = move_price or 0.0
-        problem.cost[moves] += self.move_price
+            self._steer()
+
+    def _steer(self) -> None:
+        """The units get the default ``move_price``, and each resource what keeps it from being called for profit."""
+        problem, prices = self.problem, least_move_price(self.problem, self.accepted)
+        problem.cost[self.accepted] += prices
+        self.move_price = float(prices.max(initial=0))
+        for row, variable in zip(self.delivery, self.delivered, strict=True):
+            called = problem.copy()
+            called.row_upper[row] = 1.0
+            problem.cost[variable] += least_move_price(called, np.array([variable]))[0]
 
 
 class Recourse:

@@ -119,7 +119,8 @@ def run_stochastic_redispatch(
         samples, seed: use so many random scenarios instead.
         outages, shed_price, overload_price: as in ``run_redispatch``, for each scenario. The value of lost load
             per MWh is ``net.load.shed_price`` or else ``shed_price``; a load with neither is not shed.
-        price_rule, move_price: as in ``run_redispatch``. Delivered demand response counts as a move.
+        price_rule, move_price: as in ``run_redispatch``. By default a resource that is cheaper than the market
+            gets a ``move_price`` of its own, so that it is not called for profit.
         tail_probability: the part of the probability over which ``tail_cost`` is the mean.
         max_confirmed: the most scenarios that ``rundcpp`` replays: the worst, the cheapest, then the likeliest.
         progress: show a bar once the run takes more than a few seconds.

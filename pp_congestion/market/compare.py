@@ -1,7 +1,8 @@
-"""Compare market designs on one net."""
+"""Compare market designs on one net, for its snapshot or over a period. This module stands above ``series``."""
 
 import math
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias
 
@@ -17,10 +18,14 @@ from pp_congestion.market.clearing import Clearing
 from pp_congestion.market.formulation import Market
 from pp_congestion.market.run import clear, settle
 from pp_congestion.market.zonal import ZoneOption, Zoning, has_zones, read_zones
+from pp_congestion.period.coupling import coupling_inputs
+from pp_congestion.profiles.model import ProfileFrames
 from pp_congestion.redispatch.offers import PRICE_INPUTS
 from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.results import PRICE_RULES
 from pp_congestion.redispatch.run import redispatch
+from pp_congestion.series.compare import compare_over_period
+from pp_congestion.series.runner import Division
 from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.reservations import merged
 from pp_congestion.study.summary import Lines, Summary, amount, counted
@@ -34,10 +39,16 @@ class MarketComparison(Summary):
 
     Attributes:
         table: ``net.res_market_comparison``, with the designs as its index.
+        hours: the length of the period that its money is for; None if that is per hour, for a snapshot.
     """
 
     title: ClassVar[str] = "Market designs, per hour"
     table: pd.DataFrame = field(repr=False)
+    hours: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.hours is not None:
+            object.__setattr__(self, "title", f"Market designs, in total over {self.hours:,g} h")
 
     def lines(self) -> Lines:
         lines = []
@@ -56,6 +67,7 @@ class MarketComparison(Summary):
 
 def compare_markets(
     net: pandapowerNet,
+    profiles: ProfileFrames | None = None,
     *,
     zones: ZoneOptions = None,
     trade: tuple[int, int, float] | None = None,
@@ -64,6 +76,14 @@ def compare_markets(
     overload_price: float | None = None,
     price_rule: str | None = None,
     move_price: float | None = None,
+    step_hours: float = 1.0,
+    time_steps: Iterable[Any] | None = None,
+    horizon: int | None = None,
+    look_ahead: int | None = None,
+    final_soc: str = "initial",
+    n_jobs: int = 1,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> MarketComparison:
     """Clear the nodal, the uniform and any zonal markets, and redispatch what each of them leaves.
@@ -73,12 +93,15 @@ def compare_markets(
     ``compensation_cost`` what it costs to reach the nodal dispatch if units are only made whole.
 
     Args:
+        profiles: as in ``run_redispatch_series``. With them, money is the total over the period, and not per hour.
         zones: as in ``clear_market``; or, for several zonal designs, a list of columns of ``net.bus`` or a
             mapping from a name to such zones. With None, a net without zones gets no zonal design.
         trade: ``(source bus, sink bus, MW)``: a fixed bilateral trade that is added to the net for every design.
             ``trade_charge`` is its MW times the price at the sink less that at the source.
         outages, overload_price: for the markets and the redispatch.
         shed_price, price_rule, move_price: for the redispatch.
+        step_hours, time_steps, horizon, look_ahead, final_soc, n_jobs, client, checkpoint: with ``profiles``, as in
+            ``run_redispatch_series``.
         progress: show a bar once a run takes more than a few seconds.
 
     Raises:
@@ -97,11 +120,39 @@ def compare_markets(
     )
     study = Study(net, outages=outages, progress=progress)
     zonings = {name: read_zones(net, study.grid, each) for name, each in _zonal_designs(study, zones).items()}
-    market = Market(study if trade is None else Study(_with_trade(study, trade), outages=outages, progress=progress))
-    market.study.notes = study.notes = list(dict.fromkeys(study.notes + market.study.notes))
-
+    work = net if trade is None else _with_trade(study, trade)
+    used: dict[str, Any] = {"trade": trade, "shed_price": shed_price, "overload_price": overload_price}
+    used |= {"price_rule": price_rule, "move_price": move_price}
+    also_read = [*PRICE_INPUTS, *(name for zoning in zonings.values() for name in zoning.also_read)]
+    how = Division(horizon=horizon, look_ahead=look_ahead, n_jobs=n_jobs, client=client, checkpoint=checkpoint)
     designs: dict[str, Zoning | None] = {"nodal": None, "uniform": None, **zonings}
+    if profiles is not None:
+        period = {"time_steps": time_steps, "step_hours": step_hours, "final_soc": final_soc, "outages": outages}
+        rows, used["hours"] = compare_over_period(study, work, profiles, designs, options, trade, how, period)
+        also_read += coupling_inputs(net)
+    elif how != Division() or time_steps is not None or (step_hours, final_soc) != (1.0, "initial"):
+        raise InputError("step_hours, time_steps, horizon and the other options of a period need profiles")
+    else:
+        own = study if trade is None else Study(work, outages=outages, progress=progress)
+        own.notes = study.notes
+        rows = _compare_once(Market(own), designs, options, trade)
+
+    table = pd.DataFrame([row | {"reservations": ", ".join(row["reservations"])} for row in rows])
+    comparison = MarketComparison(
+        table=table.set_index("design"),
+        hours=used.get("hours"),
+        reservations=merged({row["design"]: row["reservations"] for row in rows}),
+        notes=tuple(study.notes),
+    )
+    study.store("market_comparison", comparison, {"res_market_comparison": table}, options=used, also_read=also_read)
+    return comparison
+
+
+def _compare_once(
+    market: Market, designs: dict[str, Zoning | None], options: Options, trade: tuple[int, int, float] | None
+) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = []
+    overload_price = options.overload_price
     for name, zoning in designs.items():
         outcome = clear(market, "zonal" if zoning else name, zoning, overload_price=overload_price)
         summary = settle(outcome, overload_price)[0]
@@ -125,15 +176,7 @@ def compare_markets(
             source, sink = outcome.traded.price[market.grid.nodes_of(trade[:2], "trade")]
             row["trade_charge"] = trade[2] * (sink - source)
         rows.append(row)
-
-    table = pd.DataFrame([row | {"reservations": ", ".join(row["reservations"])} for row in rows])
-    reservations = merged({row["design"]: row["reservations"] for row in rows})
-    comparison = MarketComparison(table=table.set_index("design"), reservations=reservations, notes=tuple(study.notes))
-    also_read = [*PRICE_INPUTS, *(name for zoning in zonings.values() for name in zoning.also_read)]
-    used: dict[str, Any] = {"trade": trade, "shed_price": shed_price, "overload_price": overload_price}
-    used |= {"price_rule": price_rule, "move_price": move_price}
-    study.store("market_comparison", comparison, {"res_market_comparison": table}, options=used, also_read=also_read)
-    return comparison
+    return rows
 
 
 def _zonal_designs(study: Study, zones: Any) -> dict[str, ZoneOption]:

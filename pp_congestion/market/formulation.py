@@ -10,8 +10,9 @@ import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
-from pp_congestion.arrays import Bools, Floats, Ints, sum_by, texts
+from pp_congestion.arrays import Bools, Floats, Ints, matrix, sum_by, texts
 from pp_congestion.errors import shorten
 from pp_congestion.grid.curves import Curves, read_curves
 from pp_congestion.grid.model import Elements
@@ -91,6 +92,15 @@ class Market:
             self._all_curves = _curves(study, self._first, self._anywhere)
         self.curves = replace(self._all_curves, constant=self._all_curves.constant * self.traders.running)
         self._set_terms()
+
+    def charging(self) -> tuple[sparse.csr_array, Floats]:
+        """For each storage whose curve has a corner at 0 MW: a row that sums its variables above, and the jump."""
+        segments, units = self.curves.segments, self.grid.units
+        corner = (segments.start == 0) * 1.0 - (segments.end == 0)
+        jump = sum_by(segments.owner, corner * segments.slope, len(self.traders)) * (self.traders.et == "storage")
+        above = (segments.start >= 0)[self._used] & (jump[self._owner] > 0)
+        shape = len(units), self.problem.n_variables
+        return matrix(1.0, self._owner[above], self._variables[above], shape), jump
 
     def frozen(self) -> "Market":
         """A copy that stays where it is when this one moves on."""

@@ -1,12 +1,12 @@
 """Linear problems on HiGHS, solved warm after every change."""
 
 import os
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 
-from pp_congestion.arrays import Floats
+from pp_congestion.arrays import Floats, Ints
 from pp_congestion.errors import ConvergenceError
 from pp_congestion.optimize.problem import TIE_BREAK, Problem
 
@@ -118,10 +118,20 @@ class LinearSolver:
         if len(at := changed((old.row_lower, new.row_lower), (old.row_upper, new.row_upper))):
             highs.changeRowsBounds(len(at), at, new.row_lower[at], new.row_upper[at])
         if new.n_variables > n:
-            none = np.zeros(0, np.int32)
-            highs.addCols(new.n_variables - n, new.cost[n:], new.lower[n:], new.upper[n:], 0, none, none, np.zeros(0))
+            starts, rows, values = self._entries(n, m)
+            highs.addCols(
+                new.n_variables - n, new.cost[n:], new.lower[n:], new.upper[n:], len(rows), starts, rows, values
+            )
         if new.n_rows > m:
-            rows = new.matrix(len(old.blocks))
-            starts, columns = rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
-            highs.addRows(new.n_rows - m, new.row_lower[m:], new.row_upper[m:], rows.nnz, starts, columns, rows.data)
+            starts, columns, values = packed(new.matrix(len(old.blocks)))
+            highs.addRows(new.n_rows - m, new.row_lower[m:], new.row_upper[m:], len(values), starts, columns, values)
         self._known = new
+
+    def _entries(self, first_variable: int, n_rows: int) -> tuple[Ints, Ints, Floats]:
+        """What new variables have in the rows that HiGHS knows: nothing, as rows never change."""
+        return np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0)
+
+
+def packed(compressed: Any) -> tuple[Ints, Ints, Floats]:
+    """A sparse matrix by rows or by columns, as HiGHS takes it."""
+    return compressed.indptr[:-1].astype(np.int32), compressed.indices.astype(np.int32), compressed.data

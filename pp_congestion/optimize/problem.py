@@ -46,6 +46,8 @@ class Problem:
         """The ``time.monotonic`` at which the search for whole numbers ends."""
         self.guess: Callable[[Floats], list[Floats]] = _rounded
         """Turns an optimum that ignores ``integer`` into points whose whole numbers are worth a try."""
+        self.dive: Callable[[Floats, Callable[[Ints, Floats], Floats | None]], Floats | None] | None = None
+        """Finds one more such point, with a function that solves for fixed values of some variables."""
         self._stacked: tuple[int, sparse.csr_array] | None = None
         self._dense: tuple[sparse.csr_array, Floats] | None = None
 

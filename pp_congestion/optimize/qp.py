@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from pp_congestion.arrays import Floats
 from pp_congestion.optimize.chords import solve_by_chords
 from pp_congestion.optimize.interior import ABSOLUTE, RELATIVE, solve_dense
 from pp_congestion.optimize.lp import LinearSolver, Optimum
@@ -48,7 +49,13 @@ def solve_quadratic(problem: Problem) -> Optimum | None:
     return Optimum(x, duals)
 
 
-def _solve_piqp(problem: Problem) -> Optimum | None:
+def nearly_optimal(problem: Problem) -> Floats | None:
+    """A point that keeps every row and bound, for problems in which any such point will do and the cheapest is best."""
+    optimum = _solve_piqp(problem, feasible_is_enough=True)
+    return None if optimum is None else np.clip(optimum.x, problem.lower, problem.upper)
+
+
+def _solve_piqp(problem: Problem, *, feasible_is_enough: bool = False) -> Optimum | None:
     import piqp
 
     rows, size, equal = problem.matrix(), problem.n_variables, problem.row_lower >= problem.row_upper
@@ -56,6 +63,8 @@ def _solve_piqp(problem: Problem) -> Optimum | None:
     solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = ABSOLUTE
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = RELATIVE
+    if feasible_is_enough:
+        solver.settings.max_iter, solver.settings.eps_abs, solver.settings.eps_duality_gap_rel = 30, 1e-8, 1e-10
     hessian = sparse.diags_array(2 * problem.quadratic)
     p, a, g = (
         np.asfortranarray(m.toarray()) if dense else sparse.csc_matrix(m) for m in (hessian, rows[equal], rows[~equal])
@@ -66,6 +75,7 @@ def _solve_piqp(problem: Problem) -> Optimum | None:
     info = result.info
     errors = np.array([info.primal_res, info.dual_res, info.duality_gap])
     close = (errors <= _STALLED * (ABSOLUTE + RELATIVE * np.array([0, 0, abs(info.primal_obj)]))).all()
+    close |= feasible_is_enough and info.primal_res <= _STALLED * ABSOLUTE
     if status != piqp.PIQP_SOLVED and not (status == piqp.PIQP_MAX_ITER_REACHED and close):
         return None
     duals[equal], duals[~equal] = -result.y, result.z_l - result.z_u

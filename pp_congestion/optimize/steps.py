@@ -65,7 +65,7 @@ class StepLimits(Limits):
             state = np.concatenate([point, allowed.ravel()])
             if own and not (step in self._clean and np.abs(self._clean[step] - state).max() < 1e-9):
                 if len(sides := own.violated(point, allowed)):
-                    found.append(Sides(sides.branch + self._item[step], sides.outage, sides.side))
+                    found.append(self.of_step(step, sides))
                 else:
                     self._clean[step] = state
         rank = np.concatenate([np.arange(len(each)) for each in found])
@@ -97,6 +97,10 @@ class StepLimits(Limits):
     def excess_mw(self, x: Floats | None = None) -> Floats:
         assert x is None
         return self._excess_mw
+
+    def of_step(self, step: int, sides: Sides) -> Sides:
+        """Limits of one step as those of all."""
+        return Sides(sides.branch + self._item[step], sides.outage, sides.side)
 
     def locate(self, sides: Sides) -> tuple[Ints, Sides]:
         """The step of each limit, and the limit as that step knows it."""

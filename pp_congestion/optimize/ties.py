@@ -4,17 +4,15 @@ The optima are the points that keep the rows with a price where they are, and mo
 cost. Among them, the least sum of ``(x - origin)**2 / size`` gives each variable its share.
 """
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pp_congestion.arrays import Bools, Floats
-from pp_congestion.errors import ConvergenceError
 from pp_congestion.optimize.lp import ZERO_PRICE, Optimum
-from pp_congestion.optimize.problem import Problem
-from pp_congestion.optimize.qp import solve_quadratic
+from pp_congestion.optimize.problem import NEGLIGIBLE, Problem
+from pp_congestion.optimize.qp import nearly_optimal
 
 TIED = 2e-7
 """A reduced cost up to this is the solver's rounding."""
@@ -28,7 +26,7 @@ def share_ties(problem: Problem, optimum: Optimum) -> Floats:
     assert problem.ties is not None
     x, (variables, given_origin, given_size) = optimum.x, problem.ties
     small = problem.n_rows * problem.n_variables <= DENSE_ENTRIES
-    columns: Any = problem.dense() if small else problem.matrix().T.tocsr()
+    columns: Any = problem.dense() if small else problem.matrix().T
     reduced = problem.cost + 2 * problem.quadratic * x - columns @ optimum.duals
     tied = np.abs(reduced) <= TIED + 1e-13 * np.abs(optimum.duals).max(initial=0)
     tied &= (problem.lower < problem.upper) & (problem.quadratic == 0) & ~problem.integer
@@ -39,7 +37,11 @@ def share_ties(problem: Problem, optimum: Optimum) -> Floats:
 
     # From here on the variables are the changes of the tied ones, and 0 is feasible.
     value, held = x @ columns, (np.abs(optimum.duals) > ZERO_PRICE) | (problem.row_lower >= problem.row_upper)
-    rows, wanted, size = columns[tied].T, wanted[tied], size[tied]
+    rows, wanted, size = (
+        columns[tied].T if small else problem.matrix()[:, np.flatnonzero(tied)],
+        wanted[tied],
+        size[tied],
+    )
     change = _projected(rows[held], wanted, size) if small else None
     if change is not None and np.abs(change).max() <= 10 * NOISE:
         return x
@@ -88,8 +90,9 @@ def _solved(
 ) -> Floats:
     """The same within all bounds. Should the solver fail, the optimum stays as it is."""
     face, weight = Problem(), np.divide(np.median(size[size > 0]), size, out=np.zeros(len(size)), where=size > 0)
-    face.add_rows(face.add_variables(*bounds, -2 * weight * wanted, quadratic=weight), rows, *sides)
-    with suppress(ConvergenceError):
-        if (optimum := solve_quadratic(face)) is not None:
-            return optimum.x
-    return np.zeros(len(size))
+    rows = sparse.csr_array(rows)
+    used = np.flatnonzero(abs(rows).sum(axis=1) > NEGLIGIBLE)
+    variables = face.add_variables(*bounds, -2 * weight * wanted, quadratic=weight)
+    face.add_rows(variables, rows[used], sides[0][used], sides[1][used])
+    change = nearly_optimal(face)
+    return np.zeros(len(size)) if change is None else change

@@ -64,6 +64,7 @@ class WholeSearch:
         self._touched = [relaxed.x[self._curved]]
         self._tried: set[bytes] = set()
         self._best: Optimum | None = None
+        self._halfway = (time.monotonic() + self._problem.deadline) / 2
         self._cost, self._bound = math.inf, self._problem.objective(relaxed.x)
 
     @property
@@ -77,6 +78,8 @@ class WholeSearch:
         for guess in problem.guess(self._relaxed.x):
             if self.gap:
                 self._try(guess)
+        if self.gap and problem.dive and (dived := problem.dive(self._relaxed.x, self._solve_in_time)) is not None:
+            self._try(dived)
         while self.gap and time.monotonic() < problem.deadline:
             found = solve_mixed(*self._master(), self._engine.holds)
             self._bound, size = max(self._bound, found.bound), problem.n_rows
@@ -93,6 +96,10 @@ class WholeSearch:
         if self._best is None:
             raise OutOfTime
         return self._best.padded(problem)
+
+    def _solve_in_time(self, variables: Ints, values: Floats) -> Floats | None:
+        in_time = time.monotonic() < self._halfway
+        return optimum.x if in_time and (optimum := self._engine.solve_fixed(variables, values)) else None
 
     def _try(self, x: Floats) -> bool:
         """Solve with the whole numbers of ``x``, unless they have been tried. Returns whether they were new."""

@@ -11,6 +11,7 @@ from pp_congestion.errors import CongestionError, InfeasibleError, shorten
 from pp_congestion.optimize.engine import Engine, Infeasible, Solution
 from pp_congestion.period.coupling import Rules
 from pp_congestion.period.one_way import OneWaySearch
+from pp_congestion.period.preview import preview
 from pp_congestion.period.window import Stage, Window
 from pp_congestion.sensitivity.screen import PairFlows
 from pp_congestion.study.overloads import dc_overloads, overload_table
@@ -53,6 +54,7 @@ def solve_window(stages: Sequence[Stage | None], task: Task) -> Answer:
         limits = window.limits()
         engine = Engine(window.problem, [limits], overload_price=task.overload_price)
         try:
+            preview(window, limits, engine)
             if (solution := engine.try_solve()) is None:
                 errors = {} if tried_alone else _errors_alone(live, task)
                 errors, tried_alone = errors or _conflicts(window, engine, task), True

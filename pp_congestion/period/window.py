@@ -36,6 +36,8 @@ class Stage(NamedTuple):
     units: Units
     schedule_mw: Floats
     limits: FlowLimits | None
+    charging: sparse.csr_array | None = None
+    """For each unit whose cost curve has a corner at 0 MW, a row that sums its variables above that corner."""
 
 
 class Breach(NamedTuple):
@@ -68,6 +70,11 @@ class Window:
         """The stages' limits, none of which is watched yet."""
         return StepLimits([stage.limits if stage else None for stage in self.stages], self.first)
 
+    def coupled_variables(self) -> tuple[Bools, Bools]:
+        """Which of the stages' variables move a storage, and which any coupled unit."""
+        is_storage = np.tile(self.rules.span.is_storage, len(self.stages))
+        return is_storage @ abs(self._change) > 0, abs(self._change).sum(axis=0) > 0
+
     def both_mw(self, x: Floats) -> Floats:
         """What each storage with losses charges and discharges at once, shape (steps, storages)."""
         both_mw = np.minimum(*(self._base_mw + x[self._ways])) * self._lossy
@@ -82,28 +89,32 @@ class Window:
 
     def _read_units(self, idle_mw: Floats) -> None:
         """Find each coupled unit's schedule and range in every step, and its change as rows over the variables."""
-        units, known, blocks = self.rules.span.units, {}, []
+        units, known, blocks, charging = self.rules.span.units, {}, [], []
         self._schedule_mw, self._range_mw = idle_mw.copy(), np.array([idle_mw, idle_mw])
         self._running = np.zeros(idle_mw.shape, bool)
         for step, stage in enumerate(self.stages):
             if stage is None:
-                blocks.append(sparse.csr_array((len(units), 0)))
+                blocks.append(none := sparse.csr_array((len(units), 0)))
+                charging.append(none)
                 continue
             own, effect = stage.units, stage.effect
             if id(effect) not in known:
                 rows = own.find(units.et, units.element)
                 there = np.flatnonzero(rows >= 0)
-                change = matrix(own.sign[rows[there]], there, rows[there], (len(units), len(own))) @ effect.unit
+                pick = matrix(1.0, there, rows[there], (len(units), len(own)))
+                change = sparse.csr_array(pick * own.sign) @ effect.unit
                 shape = len(units), stage.problem.n_variables
                 spread = sparse.csr_array((change.data, effect.variables[change.indices], change.indptr), shape=shape)
-                known[id(effect)] = there, rows[there], spread
-            there, rows, block = known[id(effect)]
+                above = sparse.csr_array(shape) if stage.charging is None else pick @ stage.charging
+                known[id(effect)] = there, rows[there], spread, above
+            there, rows, block, above = known[id(effect)]
             blocks.append(block)
+            charging.append(above)
             self._schedule_mw[step], self._range_mw[:, step] = 0.0, 0.0
             self._schedule_mw[step, there] = stage.schedule_mw[rows]
             self._range_mw[:, step, there] = own.min_p_mw[rows], own.max_p_mw[rows]
             self._running[step, there] = (own.scaling[rows] != 0) | own.slack[rows]
-        self._change = diagonal(blocks, self.first)
+        self._change, self._charging = diagonal(blocks, self.first), diagonal(charging, self.first)
 
     def _add_storages(self) -> None:
         problem, rules, span = self.problem, self.rules, self.rules.span
@@ -135,8 +146,12 @@ class Window:
         else:
             energy = problem.add_variables(lower.ravel(), upper.ravel())
 
-        change = self._change[cells[0] * len(span.units) + own[cells[1]]]
+        change, charging = (each[cells[0] * len(span.units) + own[cells[1]]] for each in (self._change, self._charging))
         problem.add_rows(np.r_[: self.first[-1], ways], sparse.hstack([change, -one, one]), 0, 0)
+        if len(split := np.flatnonzero(np.diff(charging.indptr))):  # so that doing both at once pays for both
+            problem.add_rows(
+                np.r_[: self.first[-1], ways[: lower.size]], sparse.hstack([charging, -one], "csr")[split], 0, 0
+            )
         flows = [sparse.diags_array(-gain.ravel()), sparse.diags_array(loss.ravel())]
         rise = one - sparse.eye_array(lower.size, k=-len(own))
         problem.add_rows(np.r_[ways, energy], sparse.hstack([*flows, rise]), ahead_mwh.ravel(), ahead_mwh.ravel())

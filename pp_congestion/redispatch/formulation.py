@@ -24,7 +24,7 @@ from pp_congestion.redispatch.ac_remedies import add_reactive, add_voltages
 from pp_congestion.redispatch.dclines import LinkOffers, Reader
 from pp_congestion.redispatch.move_price import least_move_price
 from pp_congestion.redispatch.options import Options
-from pp_congestion.redispatch.orders import Orders, add_orders
+from pp_congestion.redispatch.orders import ORDERED_TIE_BREAK, Orders, add_orders
 from pp_congestion.redispatch.remedies import Remedy, add_taps
 from pp_congestion.redispatch.steps import Steps
 from pp_congestion.study.context import Study
@@ -138,10 +138,16 @@ class Formulation:
             problem.ties = Ties(self.moves, np.zeros(len(size_mw)), size_mw)
         self.price_moves(options.move_price or 0.0)
 
-    def price_moves(self, move_price: float) -> None:
-        """Set the ``move_price``."""
-        self.move_price = move_price
+    def price_moves(self, move_price: Floats | float) -> None:
+        """Set the ``move_price``: one for all ``moves``, or one for each."""
+        self.move_prices = move_price + np.zeros(len(self.moves))
         self.problem.cost[self.moves] = np.concatenate([self.steps.cost, self.dclines.steps.cost]) + move_price
+        self.problem.cost[self.moves] += ORDERED_TIE_BREAK * bool(self.orders)
+
+    def move_price(self, x: Floats) -> float:
+        """The highest that a move at ``x`` has, or without one, that any would have."""
+        moved = x[self.moves] > 1e-6
+        return float(self.move_prices[moved if moved.any() else slice(None)].max(initial=0))
 
     def _reach_mw(self) -> float:
         """More than any unit has reason to move."""

@@ -8,6 +8,7 @@ ordered up + ordered down <= 1                       for each unit
 sum of all ordered <= max_units
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,9 @@ from scipy import sparse
 from pp_congestion.arrays import Floats, Ints, matrix, sum_by
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.redispatch.steps import Steps
+
+ORDERED_TIE_BREAK = 1e-4
+"""Added to each move, as the search for whole numbers does not see the usual tie break."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,30 @@ class Orders:
             guess[self.ordered] = 0.0
             guess[self.ordered[largest]] = moved_mw[largest] > threshold_mw + 1e-6
         return guesses
+
+    def dive(self, x: Floats, solve: Callable[[Ints, Floats], Floats | None]) -> Floats | None:
+        """Stop the smallest moves of ``x``, and solve again, until the rules hold. A move that is needed is ordered."""
+        fixed = np.full(len(self.ordered), np.nan)
+        while True:
+            moved_mw = sum_by(self.group, x[self.accepted], len(self.ordered))
+            excess = np.count_nonzero(moved_mw > 1e-6) - self.most_units
+            wrong = np.flatnonzero(
+                (moved_mw > 1e-6) & np.isnan(fixed) & ((moved_mw < self.least_mw - 1e-6) | (excess > 0))
+            )
+            if not len(wrong):
+                return self.guess(x)[-1]
+            wrong, count = (
+                wrong[np.argsort(moved_mw[wrong], kind="stable")],
+                (excess if excess > 0 else len(wrong)) // 2,
+            )
+            for stopped in [*(max(count, 1) >> k for k in range(int(max(count, 1)).bit_length())), 0]:
+                tried = fixed.copy()
+                tried[wrong[: max(stopped, 1)]] = 0.0 if stopped else 1.0
+                if (found := solve(self.ordered[~np.isnan(tried)], tried[~np.isnan(tried)])) is not None:
+                    x, fixed = found, tried
+                    break
+            else:
+                return None
 
 
 def add_orders(
@@ -62,5 +90,5 @@ def add_orders(
         problem.add_rows(ordered, np.ones((1, count)), -np.inf, max_units)
     rows = np.arange(first_row, problem.n_rows)
     orders = Orders(accepted, group, ordered, rows, least_mw, count if max_units is None else max_units)
-    problem.guess = orders.guess
+    problem.guess, problem.dive = orders.guess, orders.dive
     return orders

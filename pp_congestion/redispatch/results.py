@@ -37,6 +37,15 @@ PRICE_RULES = {
 }
 
 
+def describe_move_price(move_price: float, lead: str = "") -> str:
+    """The note on a default ``move_price`` above 0."""
+    return (
+        f"The schedule is not the cheapest, so by default a move_price of {lead}{amount(move_price, 'per MWh')} keeps"
+        " the operator from trading. It favours few MW over cheap ones, and counts against overload_price and"
+        " shed_price. For the cheapest dispatch, clear a market first or pass move_price=0."
+    )
+
+
 def price_lines(price_rule: str, move_price: float, lead: str = "") -> Lines:
     """The lines of a summary that say how moves are priced."""
     steered = ("move price", f"{lead}{amount(move_price, 'per MWh')} steers the choice, and is not paid")

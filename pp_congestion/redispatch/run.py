@@ -20,7 +20,7 @@ from pp_congestion.redispatch.offers import PRICE_INPUTS, Offers
 from pp_congestion.redispatch.options import MAX_ITERATIONS, TOLERANCE_PERCENT, Options
 from pp_congestion.redispatch.results import RedispatchSummary
 from pp_congestion.redispatch.settlement import settle_checked
-from pp_congestion.redispatch.solve import Outcome, no_action, solve
+from pp_congestion.redispatch.solve import Outcome, blame_orders, no_action, solve
 from pp_congestion.study.ac_check import AcCheck
 from pp_congestion.study.check import MAX_AC_OUTAGES, Check
 from pp_congestion.study.context import Study
@@ -162,7 +162,12 @@ def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[
     totals = results.totals(form, outcome.x, settled)
     planned = outcome.x if outcome.planned is None else outcome.planned
     leeway = form.leeway(planned, after.injection_mw, outcome.x, outcome.binding)
-    left = study.overloads_left(after, leeway, options.overload_price)
+    if advice := blame_orders(study, form, options, before, after):
+        left = study.overloads_left(after, None, None).assign(cause="orders")
+        study.causes = {"orders": advice}
+        study.note(advice)
+    else:
+        left = study.overloads_left(after, leeway, options.overload_price)
     voltages, ac_tables = study.broken_voltages(after), {}
     if isinstance(before, AcCheck) and isinstance(after, AcCheck):
         ac_tables["res_redispatch_bus"] = results.bus_table(study, before, after)
@@ -172,8 +177,8 @@ def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[
                 cause = study.note_causes(explain_voltages(after, voltages, leeway, options.voltage_price))
             table = results.voltage_limit_table(study, before, after, outcome.voltages, voltages, cause)
             ac_tables["res_redispatch_voltage"] = table
-    if options.has_orders and len(left) and options.overload_price is not None:
-        study.note(f"With {options.order_rules} fewer dispatches are allowed, which may be why overloads stay.")
+    if (move_price := form.move_price(outcome.x)) and options.finds_move_price and outcome.iterations:
+        study.note(results.describe_move_price(move_price))
     if outcome.gap > 0:
         text = f"time_limit_s ended the search. The best answer may be up to {100 * outcome.gap:.3g} % cheaper."
         study.note(text)
@@ -195,7 +200,7 @@ def redispatch(study: Study, options: Options) -> tuple[RedispatchSummary, dict[
         n_overloads_before=n_overloads,
         remedy_saving=saving,
         price_rule=rule,
-        move_price=form.move_price,
+        move_price=move_price,
         gap=outcome.gap,
         breakdown=sum_lines,
         sensitivity=outcome.sensitivity or str(options.sensitivity),
@@ -266,7 +271,8 @@ def _weigh_remedies(
     """The outcome and what its remedies save. If a local optimum makes them a loss, the outcome without them."""
     if not any(remedy.move(outcome.x).any() for remedy in form.remedies):
         return outcome, 0.0 if form.has_remedies else math.nan
-    options, cost = replace(options, move_price=form.move_price), _total_cost(study, form, outcome, options)
+    options = replace(options, move_price=form.move_price(outcome.x))
+    cost = _total_cost(study, form, outcome, options)
     plain, _ = formulate(study, options, bid_table(study.net), before, remedies=False)
     plain.problem.deadline = form.problem.deadline
     try:

@@ -32,6 +32,7 @@ from pp_congestion.study.summary import amount, counted, describe_overloads, des
 from pp_congestion.study.voltage_diagnosis import explain_voltages
 from pp_congestion.study.voltages import voltage_table
 
+HURRIED = "time_limit_s ended the search for whole numbers, so a cheaper answer may have been missed."
 _NEARBY = "Controllers or reactive limits make the flow jump, so the search may have missed a dispatch that holds."
 
 
@@ -66,22 +67,40 @@ def solve(study: Study, formulation: Formulation, options: Options, before: Chec
         if not formulation.orders:
             raise
         overloads, voltages = error.overloads.assign(cause="orders"), error.voltages
-    free, rows = copy.copy(formulation), formulation.orders.rows
-    free.problem, free.orders = formulation.problem.copy(), None
-    free.problem.row_lower[rows], free.problem.row_upper[rows] = -np.inf, np.inf
-    free.problem.upper[formulation.orders.ordered] = 0.0
-    moved_mw = np.abs(free.move_mw(_solve_with_any_factors(study, free, options, before).x))
-    moved_mw = moved_mw[moved_mw > 1e-6]
-    advice = (
-        f"Without {options.order_rules}, a redispatch holds that moves {counted(len(moved_mw), 'unit')},"
-        f" by {amount(moved_mw.min(initial=np.inf), 'MW')} or more each."
-    )
+    advice = _without_orders(study, formulation, options, before)[1]
     left = [describe_overloads(overloads)] if len(overloads) else []
     left += [describe_voltages(voltages)] if len(voltages) else []
-    best = f" At best that leaves {'; '.join(left)}." * bool(left)
+    best = f" The best that was found leaves {'; '.join(left)}." * bool(left)
     text = f"No redispatch keeps every limit with {options.order_rules}.{best} {advice}"
     raise InfeasibleError(
         text, overloads, {"orders": advice}, voltages.assign(cause="orders") if len(voltages) else None
+    )
+
+
+def blame_orders(study: Study, form: Formulation, options: Options, before: Check, after: Check) -> str:
+    """If soft limits keep overloads that they would not keep without the rules for orders, a sentence on that."""
+    if not form.orders or options.overload_price is None or not len(left := after.overloads()):
+        return ""
+    try:
+        outcome, advice = _without_orders(study, form, options, before)
+    except CongestionError:
+        return ""
+    return advice if outcome.check.overloads().overload_mw.sum() < 0.99 * left.overload_mw.sum() else ""
+
+
+def _without_orders(study: Study, form: Formulation, options: Options, before: Check) -> tuple[Outcome, str]:
+    assert form.orders is not None
+    free, rows = copy.copy(form), form.orders.rows
+    free.problem, free.orders = form.problem.copy(), None
+    free.problem.row_lower[rows], free.problem.row_upper[rows] = -np.inf, np.inf
+    free.problem.upper[form.orders.ordered] = 0.0
+    outcome = _solve_with_any_factors(study, free, options, before)
+    moved_mw, left_mw = np.abs(free.move_mw(outcome.x)), outcome.check.overloads().overload_mw.sum()
+    moved_mw = moved_mw[moved_mw > 1e-6]
+    result = f"leaves only {amount(left_mw, 'MW')} of overload" if left_mw else "holds"
+    return outcome, (
+        f"Without {options.order_rules} a redispatch {result}. It moves {counted(len(moved_mw), 'unit')}, by"
+        f" {amount(moved_mw.min(initial=np.inf), 'MW')} or more each."
     )
 
 
@@ -210,7 +229,10 @@ def _solve_successively(
             f"The iterations ran out. This dispatch holds, but one more step promised {100 * ending.promised[0]:.2g} %"
             " less; raise max_iterations."
         )
-    gap = float(ending.gap[0]) or (0.0 if form.taps.linear and not options.is_ac else math.nan)
+    is_local = options.is_ac or not form.taps.linear
+    if is_local and ending.gap[0]:
+        study.note(HURRIED)
+    gap = math.nan if is_local else float(ending.gap[0])
     return Outcome(x, check, binding, int(ending.iterations[0]), voltages=voltages, planned=ending.planned[0], gap=gap)
 
 

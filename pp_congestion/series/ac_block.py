@@ -18,7 +18,7 @@ from pp_congestion.profiles.model import Profiles
 from pp_congestion.redispatch.ac_plant import AcPlant
 from pp_congestion.redispatch.search import search
 from pp_congestion.redispatch.settlement import Terms, settle
-from pp_congestion.redispatch.solve import bindings
+from pp_congestion.redispatch.solve import HURRIED, bindings
 from pp_congestion.sensitivity.ac_flows import AcPoints
 from pp_congestion.sensitivity.ac_scan import AcScan
 from pp_congestion.series.ac_bills import ac_shares
@@ -192,7 +192,9 @@ class AcBlock:
             ledger.add_binding(step, flows, voltages)
             self._moved[step] = ending.x[k], after, k, np.r_[flows.outage, voltages.outage]
             self.tick()
-        ledger.step["gap"][own] = np.where(ending.gap[rows] > 0, ending.gap[rows], np.nan)
+        ledger.step["gap"][own] = np.nan
+        if ending.gap[rows].any():
+            model.study.note(HURRIED)
         if (ending.status[rows] == successive.UNPROVED).any():
             model.study.note("In some steps the iterations ran out. Their dispatch holds, but may not be the cheapest.")
         self._allocate(own, start, rows, binding)
@@ -205,7 +207,7 @@ class AcBlock:
             self._move_to(step)
             if absorbed is not None:
                 form.steer(absorbed[k])
-            self.ledger.step["move_price"][step] = form.move_price
+            self.ledger.step["move_price"][step] = form.move_prices.max(initial=0)
             arrays = problem.lower, problem.upper, problem.cost, problem.quadratic
             rows.append((*map(np.copy, arrays), *Terms.of(form)))
         return [np.array(each) for each in zip(*rows, strict=True)]

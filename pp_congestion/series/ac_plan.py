@@ -33,7 +33,7 @@ class AcWindow(NamedTuple):
 
 
 def plan_in_ac(task: AcWindow) -> tuple[Ending, float]:
-    """How each step ends, and the ``move_price``."""
+    """How each step ends, and the highest ``move_price``."""
     model, rules, idle_mw, steps, plant, move_to = task
     form, options, absorbed = model.form, model.job.options, plant.rows.absorbed(plant.before)
     stages: list[Stage | None] = [None] * len(idle_mw)
@@ -45,8 +45,9 @@ def plan_in_ac(task: AcWindow) -> tuple[Ending, float]:
     window, move_price = Window(stages, rules, idle_mw), options.move_price or 0.0
     problem, start = window.problem, Window(trades, rules, idle_mw).problem
     if options.finds_move_price:
-        move_price = window_move_price(trades, moves, rules, idle_mw)
-        problem.cost[(window.first[steps, None] + form.moves).ravel()] += move_price
+        prices = np.concatenate(window_move_price(trades, moves, rules, idle_mw))
+        move_price = float(prices.max(initial=0))
+        problem.cost[(window.first[steps, None] + form.moves).ravel()] += prices
     problem.deadline, start.ties = form.problem.deadline + (options.time_limit_s or 0.0) * (len(steps) - 1), None
     start.cost, start.quadratic = np.where(start.lower == 0, 1.0, 0.0), np.zeros(problem.n_variables)
 

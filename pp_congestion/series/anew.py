@@ -69,9 +69,9 @@ def _redispatch(ledger: Ledger, step: int, study: Study, before: Check, branches
     if plan is None:
         outcome = solve(study, form, model.job.options, before)
     else:
-        form.price_moves(plan.move_price)
+        form.price_moves(plan.move_price[step])
         outcome = confirmed(study, form, FlowLimits(study.screen, form.effect), plan.solutions[step])
-    ledger.step["gap"][step], ledger.step["move_price"][step] = outcome.gap, form.move_price
+    ledger.step["gap"][step], ledger.step["move_price"][step] = outcome.gap, form.move_price(outcome.x)
     ledger.add_moves(np.array([step]), form.movers, settle_checked(form, outcome.x, outcome.check))
     ledger.sum["listed"][model.movers.find(units.et, units.element)[form.steps.owner]] += 1
     ledger.add_binding(step, outcome.binding, outcome.voltages, branches)

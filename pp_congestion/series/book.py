@@ -48,13 +48,17 @@ class Book:
             sums |= {name: np.zeros(n_buses) for name in ("price", "priced")}
             largest["price"] = np.full((2, n_buses), -np.inf)
 
-    def add(self, step: int, clearing: Clearing, gap: float) -> None:
-        """Record a step's market."""
+    def add(self, step: int, clearing: Clearing, gap: float, both_mw: Floats) -> None:
+        """Record a step's market, in which the coupled units charge and discharge ``both_mw`` at once."""
         market, figures = clearing.market, self._step
         own, p_mw, price = market.traders, clearing.p_mw, market.grid.by_bus(clearing.price)
         values = np.zeros((3, len(self._traders)))
         rows = self._traders.find(own.et, own.element) if self.model.grid_keys else slice(None)
         values[:, rows] = p_mw, market.curves.cost(p_mw), clearing.revenue()
+        if both_mw.any():
+            units = self.model.coupling.units[both_mw > 0]
+            jump = market.charging()[1][own.find(units.et, units.element)]
+            values[1, self._traders.find(units.et, units.element)] += jump * both_mw[both_mw > 0]
         p_mw, cost, revenue = values
         has_rent = len(clearing.binding) or clearing.congestion.any()
         found = (

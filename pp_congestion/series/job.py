@@ -2,13 +2,14 @@
 
 import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from pandapower import pandapowerNet
 
 from pp_congestion.allocation.shares import Allocator, Rule
-from pp_congestion.arrays import Bools, Floats, Ints
+from pp_congestion.arrays import Bools, Floats, Ints, equal_rows
 from pp_congestion.grid.ac_model import HOLDERS
 from pp_congestion.grid.ac_options import check_ac_options
 from pp_congestion.grid.columns import labels, numbers
@@ -61,6 +62,11 @@ class Job:
     detail: Detail | None = None
     """What a series of markets alone keeps of each step."""
 
+    @property
+    def markets_only(self) -> bool:
+        """Whether no redispatch is of any concern."""
+        return self.find_only and self.detail is not None
+
 
 class QuietStudy(Study):
     """A study that collects its warnings, so that the series issues each once and in the caller's process."""
@@ -86,7 +92,7 @@ class SeriesModel:
         for table in {table for table, _ in self.price_keys}:
             net[table] = net[table].copy()
         self.study = study = QuietStudy(net, job)
-        self.bids = bid_table(net if job.detail is None else {})
+        self.bids = bid_table({} if job.markets_only else net)
         if job.find_only:  # nothing moves, so what there is to say on offers is of no concern
             study = copy.copy(study)
             study.notes, study.warnings = [], []
@@ -127,6 +133,13 @@ class SeriesModel:
         """That of the first step, which has every trader."""
         self.warm = not self.grid_keys and self._one_problem_serves(links)
         """Whether congested steps differ only in bounds and costs of one problem."""
+
+    @cached_property
+    def twins(self) -> Ints:
+        """A group for each branch. Those of one group carry the same flow whatever the units do."""
+        dc, grid = self.study.model, self.study.grid
+        probe_mw = np.abs(dc.flow_change(grid.at_nodes(np.random.default_rng(0).normal(size=len(grid.units)))))
+        return equal_rows(np.column_stack([probe_mw, np.abs(dc.flow_mw), np.minimum(grid.branches.limit_mw, 1e30)]))
 
     def study_at(self, units: Units, flow_mw: Floats, schedule_mw: Floats) -> QuietStudy:
         """The study at another operating point, with the same factors."""

@@ -194,6 +194,8 @@ class Ledger:
             price = np.where(self.book.shadow_price > 0, self.book.shadow_price, price)
             self.step["binding"] = np.count_nonzero(self.book.shadow_price, axis=1) > 0
         self.sum["shadow_price"], self.sum["binding"] = price.sum(axis=0), np.count_nonzero(price, axis=0) * 1.0
+        twins = self.model.twins if price.any() else np.arange(price.shape[1])
+        self.sum["twins_binding"] = np.count_nonzero(sum_by(twins, price, price.shape[1]), axis=0)[twins] * 1.0
         serving, weight = ~congested & (cost != 0), (np.abs(cost) + 1e-9) * self.share.any(axis=1) * congested
         if serving.any() and weight.any():
             self.share[serving], self.step["inflated"][serving] = weight @ self.share / weight.sum(), 0

@@ -47,14 +47,14 @@ def clear_steps(model: SeriesModel, profiles: Profiles, ledger: Ledger, rules: R
                 p_mw["storage"][step, net.storage.index.get_indexer(idle.element)] = 0.0
             continue
         if step < book.count:
-            book.add(step, clearing, gap)
+            book.add(step, clearing, gap, markets.both_mw[step])
         traders, set_mw = clearing.market.traders, clearing.market.set_points(clearing.p_mw).value
         if model.grid_keys or not places:
             places = {et: (own := traders.et == et, net[et].index.get_indexer(traders.element[own])) for et in p_mw}
         for et, (own, rows) in places.items():
             p_mw[et][step, rows] = np.where(np.isnan(set_mw[own]), p_mw[et][step, rows], set_mw[own])
-    ledger.step["both_mw"] = markets.both_mw[: book.count]
-    if job.detail and job.pricing == "uniform":  # as in clear_market, the limits count in a second stage
+    ledger.step["both_mw"] = markets.both_mw[: book.count].copy()
+    if job.markets_only and job.pricing == "uniform":  # as in clear_market, the limits count in a second stage
         for step, clearing, _ in markets.clear("nodal"):
             if step < book.count and isinstance(clearing, Clearing):
                 book.add_limits(step, clearing)
@@ -82,6 +82,7 @@ class StepMarkets:
             self._problem, self._balance = balanced(self._shared)
             self._problem.matrix()  # once for all its copies
             self._limits = FlowLimits(model.study.screen, self._shared.effect)
+            self._charging = self._shared.charging()[0] if self.rules else None
 
     def clear(self, pricing: str) -> Iterator[Cleared]:
         """The market of each step."""
@@ -159,12 +160,13 @@ class StepMarkets:
             market.write_to(problem)
         else:
             problem, balance = balanced(market)
+        charging = self._charging if self._shared else market.charging()[0]
         if base:
             limits = zonal_limits(market, self._zones(market), base, self.job.options.overload_price)[0]
         elif pricing == "nodal":
             shared = self._shared and self._limits.at(model.flow_mw, model.unit_injection_mw)
             limits = shared or FlowLimits(market.study.screen, market.effect)
-        return Stage(problem, market.effect, market.grid.units, model.schedule_mw, limits), balance
+        return Stage(problem, market.effect, market.grid.units, model.schedule_mw, limits, charging), balance
 
     def _zones(self, market: Market) -> Ints:
         return read_zones(market.study.net, market.grid, self.job.zones).of_node

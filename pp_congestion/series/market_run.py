@@ -109,7 +109,7 @@ def run_market_series(
         one_way=simultaneous == "forbid",
         detail=partial(_detail, buses),
     )
-    total = period.run(how, "Clearing", progress, partial(_until_one_fails, period.series.steps))
+    total = period.run(how, "Clearing", progress, raise_first_failure)
     note_findings(period.model, period.series.steps, total)
     note_breaches(period, total)
     _note_tables(period, total, chosen=buses is not None)
@@ -138,7 +138,8 @@ def _detail(buses: Iterable[int] | None, net: pandapowerNet, n_steps: int) -> De
     return Detail(rows, n_free <= most)
 
 
-def _until_one_fails(steps: pd.Index, blocks: Iterator[Arrays]) -> Iterator[Arrays]:
+def raise_first_failure(steps: pd.Index, blocks: Iterator[Arrays]) -> Iterator[Arrays]:
+    """Pass the blocks on until one has a step without a result."""
     first = 0
     for arrays in blocks:
         status = arrays["step.status"]

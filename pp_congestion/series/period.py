@@ -63,7 +63,11 @@ class Period:
         _note_coupling(self.model, self.series)
 
     def run(
-        self, how: Division, title: str, progress: bool, watch: Callable[[Iterator[Arrays]], Iterable[Arrays]] = iter
+        self,
+        how: Division,
+        title: str,
+        progress: bool,
+        watch: Callable[[pd.Index, Iterator[Arrays]], Iterator[Arrays]] | None = None,
     ) -> Arrays:
         """The ledger of the whole series, with its samples confirmed. Each block passes through ``watch``."""
         model, study = self.model, self.model.study
@@ -73,7 +77,8 @@ class Period:
         for text in first_warnings:
             warn(text)
         with progress_bar(title, len(self.series), "steps", progress) as bar:
-            total = add_up(watch(self.runner.blocks(bar)), model.job.max_confirmed)
+            blocks = self.runner.blocks(bar)
+            total = add_up(watch(self.series.steps, blocks) if watch else blocks, model.job.max_confirmed)
         study.notes[:], study.warnings[:] = first_notes, first_warnings
         confirm_samples(model, self.series, total)
         return total

@@ -10,6 +10,7 @@ from pp_congestion.errors import CongestionError
 from pp_congestion.optimize.actions import add_balance
 from pp_congestion.optimize.engine import Solution
 from pp_congestion.optimize.limits import FlowLimits
+from pp_congestion.optimize.steps import starts
 from pp_congestion.period.coupling import Rules
 from pp_congestion.period.solve import Task, solve_window
 from pp_congestion.period.window import Stage, Window
@@ -26,10 +27,10 @@ NO_MOVE = 1e-9
 
 
 class Plan(NamedTuple):
-    """The solution of each step that is congested or moves, and the ``move_price`` of them all."""
+    """The solution of each step that is congested or moves, and the ``move_price`` of each step's moves."""
 
     solutions: dict[int, Solution]
-    move_price: float
+    move_price: list[Floats]
     warm: bool
     """Whether the solutions are those of the model's one problem."""
 
@@ -45,26 +46,28 @@ def is_at_schedule(rules: Rules) -> bool:
     return not any((np.abs(np.diff(each, axis=0)) > 1e-7).any() for each in rules.start)
 
 
-def window_move_price(trades: list[Stage | None], moves: list[Ints], rules: Rules, idle_mw: Floats) -> float:
+def window_move_price(trades: list[Stage | None], moves: list[Ints], rules: Rules, idle_mw: Floats) -> list[Floats]:
     """The default ``move_price`` for the ``Formulation.trades`` of the steps, at which storage earns nothing either."""
     window = Window(trades, rules, idle_mw)
-    return least_move_price(
-        window.problem, np.concatenate([own + at for own, at in zip(moves, window.first, strict=False)])
-    )
+    every = np.concatenate([own + at for own, at in zip(moves, window.first, strict=False)])
+    return np.split(least_move_price(window.problem, every), starts([len(own) for own in moves])[1:-1])
 
 
 def plan_in_dc(ledger: Ledger, profiles: Profiles, rules: Rules) -> Plan:
     """The ledger learns of the steps that fail."""
     model, options, steps = ledger.model, ledger.model.job.options, _DcSteps(ledger, profiles)
     if not steps.congested and is_at_schedule(rules):
-        return Plan({}, 0.0, steps.warm)
+        return Plan({}, [], steps.warm)
     steps.formulate()
-    idle_mw, move_price = model.coupling.schedule_mw(profiles), options.move_price or 0.0
+    idle_mw, move_price = (
+        model.coupling.schedule_mw(profiles),
+        [np.full(len(own), options.move_price or 0.0) for own in steps.moves],
+    )
     if steps.finds_move_price:
         move_price = window_move_price(steps.trades, steps.moves, rules, idle_mw)
-        for stage, moves in zip(steps.stages, steps.moves, strict=True):
+        for stage, moves, price in zip(steps.stages, steps.moves, move_price, strict=True):
             if stage:
-                stage.problem.cost[moves] += move_price
+                stage.problem.cost[moves] += price
     time_limit_s = np.inf if options.time_limit_s is None else options.time_limit_s
     task = Task(rules, idle_mw, options.overload_price, "redispatch", steps.alone, time_limit_s=time_limit_s)
     solutions, errors, _ = solve_window(steps.stages, task)

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pp_congestion.allocation.rates import rate_fields
-from pp_congestion.arrays import Bools, Floats, Ints, Texts, sum_by, texts
+from pp_congestion.arrays import Bools, Floats, Ints, Texts, equal_rows, sum_by, texts
 from pp_congestion.errors import shorten
 from pp_congestion.grid.powerflow import FLOW_FUNCTIONS, voltage_band
-from pp_congestion.redispatch.results import price_lines
+from pp_congestion.redispatch.results import describe_move_price, price_lines
 from pp_congestion.series.bills import note_weak_bills
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.ledger import (
@@ -63,6 +63,7 @@ class SeriesSummary(Summary):
         horizon, coupled: the steps that were solved together, if they depend on each other, and the lines on that.
         market_cost, congestion_rent, n_binding: with ``pricing``, the markets' totals, and the steps in which a limit
             binds there.
+        overload_mwh, worst_loading_percent: the overloads that stay, and the highest loading, outages included.
     """
 
     title: ClassVar[str] = "Redispatch series"
@@ -105,6 +106,8 @@ class SeriesSummary(Summary):
     market_cost: float = math.nan
     congestion_rent: float = math.nan
     n_binding: int = 0
+    overload_mwh: float = 0.0
+    worst_loading_percent: float = math.nan
 
     def lines(self) -> Lines:
         period = f"{counted(self.n_steps, 'step')}, {amount(self.hours, 'h')}"
@@ -144,6 +147,10 @@ class SeriesSummary(Summary):
             worth = (f"{et} {element}: {amount(value)}" for et, element, value in self.bottlenecks)
             soft = " (overload_price included)" * (self.n_insecure > self.n_failed and not self.find_only)
             lines.append(("one more MW saves", "; ".join(worth) + soft))
+        if self.overload_mwh:
+            lines.append(
+                ("overloads left", f"{amount(self.overload_mwh, 'MWh')}, at up to {self.worst_loading_percent:.1f} %")
+            )
         if self.n_failed:
             lines.append(
                 ("failed", f"{counted(self.n_failed, 'step')}, not in the cost; see net.res_series_step.reason")
@@ -257,7 +264,7 @@ def branch_table(model: SeriesModel, sums: Arrays, total: Arrays) -> pd.DataFram
     columns = {
         "congested_hours": sums["congested"],
         "overloaded_hours": sums["overloaded"],
-        "binding_hours": binding,
+        "binding_hours": np.minimum(binding, sums["twins_binding"]),
         "worst_loading_before_percent": np.where(rated, total["max.loading_before"], np.nan),
         "worst_loading_percent": np.where(rated, total["max.loading"], np.nan),
         "overload_before_mwh": sums["overload_before_mw"],
@@ -272,16 +279,11 @@ def _twins(model: SeriesModel, sums: Arrays, worst_percent: Floats) -> Ints:
     Equal circuits are twins, and so are equal sections in a row. A solver gives their joint shadow price to any
     one of them, although reinforcing that one alone saves nothing.
     """
-    dc, grid = model.study.model, model.study.grid
-    probe_mw = np.abs(dc.flow_change(grid.at_nodes(np.random.default_rng(0).normal(size=len(grid.units)))))
-    overload_mwh, group = sums["overload_before_mw"], np.arange(len(grid.branches))
-    at_limit = worst_percent > (1 - 1e-6) * np.minimum(grid.branches.max_percent, grid.branches.max_percent_nminus1)
-    congested = np.flatnonzero((overload_mwh > 0) | (at_limit & bool(model.job.pricing)))
-    order = congested[np.argsort(probe_mw[congested], kind="stable")]
-    marks = np.column_stack([probe_mw, overload_mwh, worst_percent * (overload_mwh == 0)])[order]
-    starts = np.r_[True, ~np.isclose(marks[1:], marks[:-1], rtol=1e-7, atol=0).all(axis=1)][: len(order)]
-    group[order] = order[starts][np.cumsum(starts) - 1]
-    return group
+    overload_mwh, branches = sums["overload_before_mw"], model.study.grid.branches
+    at_limit = worst_percent > (1 - 1e-6) * np.minimum(branches.max_percent, branches.max_percent_nminus1)
+    alike = (overload_mwh > 0) | (at_limit & bool(model.job.pricing))
+    group = np.where(alike, model.twins, -1 - np.arange(len(branches))) if alike.any() else np.arange(len(branches))
+    return np.unique(np.c_[group, equal_rows(overload_mwh[:, None])], axis=0, return_inverse=True)[1].ravel()
 
 
 def note_findings(model: SeriesModel, steps: pd.Index, total: Arrays) -> None:
@@ -295,11 +297,13 @@ def note_findings(model: SeriesModel, steps: pd.Index, total: Arrays) -> None:
     gap = np.fmax(total["step.gap"], total.get("step.market_gap", 0.0))
     if (unproved := gap > 0).any():
         limit = "time_limit_s" if model.job.options.time_limit_s is not None else "Its limit on effort"
-        what = "whole numbers" if not len(model.coupling) else "whole numbers, such as whether a storage charges,"
+        what = "whole numbers" + " (such as whether a storage charges)" * bool(len(model.coupling))
         study.note(
             f"{limit} ended the search for {what} in {counted(int(unproved.sum()), 'step')}. The best answer there may"
             f" be up to {100 * gap[unproved].max():.3g} % cheaper."
         )
+    if model.job.options.finds_move_price and (highest := np.nanmax(total["step.move_price"], initial=0)):
+        study.note(describe_move_price(highest, "up to "))
     note_weak_bills(study, total["step.inflated"], total["step.cost"], total["sum.allocated"])
     if (lost := total["step.doubts"][:, KINDS.index("unsupplied")] > 0).any():
         text = f"No slack reaches some units in {counted(int(lost.sum()), 'step')}, and they are left out there"
@@ -323,8 +327,9 @@ def summarise(
     dearest = branches[branches.reinforcement_value > 0].nlargest(3, "reinforcement_value")
     sums: dict[str, Any] = {
         f"{name}h": float(np.nansum(total[f"step.{name}"]) * step_hours)
-        for name in ("up_mw", "down_mw", "curtailed_mw", "shed_mw", "unsupplied_mw")
+        for name in ("up_mw", "down_mw", "curtailed_mw", "shed_mw", "unsupplied_mw", "overload_mw")
     }
+    sums["worst_loading_percent"] = float(np.fmax.reduce(total["step.worst_loading_percent"]))
     period, total_cost = period_sums(total, step_hours), float(cost[solved].sum() * step_hours)
     if not model.job.find_only:
         sums["breakdown"] = move_breakdown(model, period)[1]

@@ -18,6 +18,7 @@ from pp_congestion.profiles.model import ProfileFrames
 from pp_congestion.redispatch.options import MAX_ITERATIONS, TOLERANCE_PERCENT, Options
 from pp_congestion.series.confirm import explain_worst_step
 from pp_congestion.series.energies import coupling_fields, coupling_tables, note_breaches
+from pp_congestion.series.ledger import Arrays
 from pp_congestion.series.period import Period
 from pp_congestion.series.results import SeriesSummary, note_findings, result_tables, summarise
 from pp_congestion.series.runner import Division
@@ -166,14 +167,13 @@ def run_redispatch_series(
         step_hours=step_hours,
         final_soc=final_soc,
     )
-    summary, tables = redispatch_period(period, how, progress)
+    summary, tables = summarise_period(period, period.run(how, "Redispatching", progress))
     period.store("series", summary, tables, asdict(options) | {"allocation": allocation, "find_only": find_only})
     return summary
 
 
-def redispatch_period(period: Period, how: Division, progress: bool) -> tuple[SeriesSummary, dict[str, pd.DataFrame]]:
+def summarise_period(period: Period, total: Arrays) -> tuple[SeriesSummary, dict[str, pd.DataFrame]]:
     """The summary and the result tables. Nothing is written to the net."""
-    total = period.run(how, "Redispatching", progress)
     model, series, step_hours = period.model, period.series, period.model.job.step_hours
     explain_worst_step(model, series, total)
     note_findings(model, series.steps, total)

@@ -85,7 +85,8 @@ class WarmSolver:
             self.limits.watch(Sides(binding.branch, binding.outage, binding.side)[first])
         for step, own in solutions.items():
             self.model.move_to(self.profiles, self.states, step, self.schedule_mw[step])
-            self.gap[step], self.move_price[step] = own.gap, plan.move_price
+            self.gap[step] = own.gap
+            self.form.price_moves(plan.move_price[step])
             self._keep(
                 step, own.x, sum_by(np.searchsorted(keys, own.binding[0].keys), own.binding[0].shadow_price, len(keys))
             )
@@ -98,7 +99,6 @@ class WarmSolver:
         if not self.model.traded_out:
             form.steer()
         form.write_to(self.problem)
-        self.move_price[step] = form.move_price
 
     def after(self, steps: Ints, x: Floats) -> tuple[Floats, Floats]:
         """The flows and the units' injections of the steps, each at its row of ``x``."""
@@ -168,6 +168,7 @@ class WarmSolver:
 
     def _keep(self, step: int, x: Floats, shadow_price: Floats) -> None:
         """Keep the step that the formulation is at, with the terms on which it is settled."""
+        self.move_price[step] = self.form.move_price(x)
         self._found[step] = (x, shadow_price, *Terms.of(self.form))
 
     def _dispatches(self, steps: Ints) -> Dispatches:

@@ -247,3 +247,31 @@ def test_the_results_survive_saving_and_go_stale_with_the_energy(tmp_path):
     net.storage["soc_percent"] = 50.0
     with pytest.raises(pc.StaleResultError, match="soc_percent"):
         pc.study.records.require(net, "market_series", "run_market_series")
+
+
+def test_one_call_compares_the_designs_over_a_period():
+    net, profiles = two_bus()
+    net.bus["zone"] = ["north", "south"]
+    comparison = pc.compare_markets(net, profiles, price_rule="cost", step_hours=1.0)
+    table = comparison.table
+    assert table.generation_cost.tolist() == pytest.approx([4700, 3600, 4700])
+    assert table.redispatch_cost.tolist() == pytest.approx([0, 1100, 0], abs=1e-6)
+    assert (table.congestion_rent["nodal"], comparison.hours) == pytest.approx((8000, 4))
+    assert table.secure.all()
+    assert "over 4 h" in str(comparison)
+    with pytest.raises(pc.InputError, match="need profiles"):
+        pc.compare_markets(net, horizon=2)
+
+
+@pytest.mark.slow
+def test_a_trade_is_charged_the_price_differences_of_the_period():
+    net, profiles = two_bus(storage=False)
+    table = pc.compare_markets(net, profiles, trade=(0, 1, 5.0), step_hours=0.5).table
+    assert table.trade_charge.tolist() == pytest.approx([2 * 0.5 * 5 * 40, 0])
+
+
+def test_a_storage_pays_its_cost_for_all_that_it_discharges():
+    net, profiles = two_bus([130, 10, 10, 130], ramp=20, max_e_mwh=25.0)
+    pp.create_pwl_cost(net, 0, "storage", [[-30, 0, -1.0], [0, 30, 0.0]])
+    summary = pc.run_market_series(net, profiles, simultaneous="report", max_confirmed=0)
+    assert summary.total_cost == pytest.approx(8856 + 43.2)

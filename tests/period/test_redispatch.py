@@ -179,3 +179,11 @@ def test_where_steps_cannot_share_a_problem_the_storage_stays():
         summary = pc.run_redispatch_series(net, profiles, sensitivity="zbus")
     assert summary.shed_mwh == pytest.approx(10, abs=1e-3)
     assert_energies(before, net.res_series_storage)
+
+
+def test_equal_circuits_that_stay_overloaded_bind_once_in_each_hour():
+    net, profiles = two_bus([230, 230, 230], storage=False)
+    net.line.loc[1], net.ext_grid["max_p_mw"] = net.line.loc[0], 0.0
+    net.gen["max_p_mw"] = 300.0
+    pc.run_redispatch_series(net, profiles, pricing="uniform", overload_price=100.0, max_confirmed=0)
+    assert net.res_series_branch.binding_hours.tolist() == [3, 3]

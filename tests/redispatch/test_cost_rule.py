@@ -97,6 +97,23 @@ def test_the_default_move_price_is_the_least_that_stops_trading():
     assert (summary.up_mw, summary.cost) == pytest.approx((100, -4000))
 
 
+def test_each_island_has_its_own_move_price():
+    net = priced()
+    bus = pp.create_bus(net, 110.0)
+    pp.create_load(net, bus, 10.0)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, bus), "ext_grid", 300)
+    pp.create_poly_cost(net, pp.create_gen(net, bus, 0.0, min_p_mw=0, max_p_mw=10), "gen", 100)
+    summary = pc.run_redispatch(net, price_rule="cost")
+    assert (summary.move_price, summary.cost) == pytest.approx((0, 1600))
+
+
+def test_cheap_demand_response_is_called_for_the_grid_alone_and_leaves_the_units_their_price():
+    net = priced()
+    pc.create_demand_response(net, 0, 60.0, 4.0, [0.0, 1.0])
+    summary = pc.run_stochastic_redispatch(net, price_rule="cost")
+    assert (summary.move_price, summary.called_mw, summary.cost) == pytest.approx((0, 40, 40 * (4 - 10)))
+
+
 def test_a_move_price_steers_and_is_not_paid():
     net = case("empty")  # a triangle: the gen at the load takes 2/3 off line 0, the other 1/3
     pp.create_buses(net, 3, 110.0)

@@ -45,6 +45,11 @@ def test_hand_worked_orders(rules, moves_mw):
     assert (summary.cost, summary.gap) == pytest.approx((np.dot(moves_mw, [10, 20, 50]), 0))
 
 
+def test_under_soft_limits_the_rules_are_named_as_the_cause():
+    summary = pc.run_redispatch(three_gens(), max_units=1, overload_price=500)
+    assert (summary.overloads.cause.tolist(), list(summary.causes)) == (["orders"], ["orders"])
+
+
 def test_rules_that_leave_no_answer_are_named():
     with pytest.raises(pc.InfeasibleError, match=r"with max_units=1.*moves 3 units") as caught:
         pc.run_redispatch(three_gens(), max_units=1)
@@ -108,7 +113,7 @@ def test_a_series_keeps_the_rules_in_every_step():
 def test_without_time_the_first_guess_is_returned_with_its_gap():
     summary = pc.run_redispatch(three_gens(), price_rule="cost", min_move_mw=8, time_limit_s=0)
     assert summary.secure
-    assert summary.gap == pytest.approx((480 - 450) / 480, abs=1e-5)  # beside the cost without the rule
+    assert summary.gap == pytest.approx((480 - 450) / 480, abs=1e-4)  # beside the cost without the rule
     assert any("time_limit_s" in note for note in summary.notes)
 
 

@@ -22,12 +22,17 @@ from pp_congestion.files.cells import as_text, quote
 from pp_congestion.files.from_pypsa.read import load_pypsa
 from pp_congestion.files.grids import is_pypsa, read_grid
 from pp_congestion.market.compare import compare_markets
+from pp_congestion.market.results import MarketSummary
 from pp_congestion.market.run import clear_market
 from pp_congestion.networks import simbench_germany
+from pp_congestion.profiles.controllers import from_controllers
 from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.run import run_redispatch
 from pp_congestion.series.curtailment import create_curtailment_bids
+from pp_congestion.series.market_results import MarketSeriesSummary
+from pp_congestion.series.market_run import run_market_series
 from pp_congestion.series.run import run_redispatch_series
+from pp_congestion.series.runner import Division
 from pp_congestion.study.records import records
 from pp_congestion.study.summary import CheckedSummary, Lines, Summary, amount, counted
 from pp_congestion.zones.find import find_zones
@@ -40,6 +45,10 @@ _REDISPATCH_OPTIONS = (
     " max_iterations min_move_mw max_units time_limit_s"
 )
 _ALLOCATION_OPTIONS = "method slack counterflows generator_share zbus_shunts"
+_PROFILE_OPTIONS = f"{_TABLE_OPTIONS} et dayfirst timezone"
+_PERIOD_OPTIONS = "horizon look_ahead final_soc n_jobs checkpoint"
+_SAMPLE_OPTIONS = "max_confirmed seed"
+_MARKET_SERIES_OPTIONS = f"{_SAMPLE_OPTIONS} simultaneous buses"
 _LISTED_MOVES, _LISTED_ZONES = 5, 12
 
 
@@ -69,10 +78,32 @@ def check_flags(args: Namespace) -> None:
             _refuse(args, "zones", "needs --pricing zonal")
     if args.command == "series" and (args.curtailment_price is None) != (args.balancing_price is None):
         raise InputError("--curtailment-price and --balancing-price go together")
-    if args.command == "market" and args.compare:
-        _refuse(args, "pricing losses slack", "does not go with --compare")
-    elif args.command == "market":
+    if args.command == "market":
+        _check_market_flags(args)
+    Division(**_given(args, "horizon look_ahead seed n_jobs"))
+
+
+def _check_market_flags(args: Namespace) -> None:
+    if args.compare:
+        _refuse(args, f"pricing losses slack {_MARKET_SERIES_OPTIONS}", "does not go with --compare")
+    else:
         _refuse(args, _PRICE_OPTIONS, "needs --compare")
+    if _is_period(args):
+        _refuse(args, "losses slack", "is for a snapshot, and not for a period")
+    else:
+        names = f"step_hours {_PERIOD_OPTIONS} {_MARKET_SERIES_OPTIONS} {_PROFILE_OPTIONS}"
+        _refuse(args, names, "needs --period, --profiles or --steps")
+
+
+def _is_period(args: Namespace) -> bool:
+    return bool(_given(args, "period profiles steps"))
+
+
+def _period(net: pandapowerNet, args: Namespace) -> dict[str, Any]:
+    """The profiles, and the options that every study of a period has."""
+    profiles = period.load_profiles(net, args.profiles, _given(args, _PROFILE_OPTIONS), args.own_profiles)
+    timing = period.timing(net, profiles, args.steps, args.step_hours)
+    return {"profiles": profiles} | timing | _given(args, _PERIOD_OPTIONS)
 
 
 def load_grid(args: Namespace, console: Console) -> pandapowerNet:
@@ -93,6 +124,8 @@ def load_grid(args: Namespace, console: Console) -> pandapowerNet:
         rows = read_bids(net, args.bids, replace=True, **_given(args, _TABLE_OPTIONS))
         text += f"\n{args.bids}: {counted(len(rows), 'bid')}" + (f", in place of the grid's {own:,}" if own else "")
     console.say(text)
+    if args.grid == period.GERMANY and args.command != "check":
+        console.note(period.GERMAN_PRICES)
     if args.own_profiles is not None and "series_options" in net:
         _follow_pypsa(net, args, console)
     return net
@@ -175,16 +208,26 @@ def _allocate(net: pandapowerNet, args: Namespace, console: Console) -> None:
 
 
 def market(net: pandapowerNet, args: Namespace, console: Console) -> bool:
-    """Clear one market, or compare the designs."""
+    """Clear one market or compare the designs, for the snapshot or over a period."""
     options: dict[str, Any] = _given(args, "zones outages overload_price") | {"progress": console.progress}
+    if _is_period(args):
+        options |= _period(net, args)
     if args.compare:
+        if _is_period(args) and options["profiles"] is None:  # there, None stands for the snapshot
+            options["profiles"] = from_controllers(net, options["time_steps"])
         comparison = compare_markets(net, **_given(args, _PRICE_OPTIONS), **options)
         console.show(comparison)
         return _passes(bool(comparison.table.secure.all()), comparison, args, console)
-    result = clear_market(net, **_given(args, "pricing losses slack"), **options)
-    price = net.res_market_bus.price.dropna()
-    extremes = {"cheapest": price.idxmin(), "dearest": price.idxmax()} if np.ptp(price.values) > 1e-6 else {}
-    console.show(result, [(word, _label(net, "bus", bus)) for word, bus in extremes.items()])
+    result: MarketSummary | MarketSeriesSummary
+    if _is_period(args):
+        result = run_market_series(net, **_given(args, f"pricing {_MARKET_SERIES_OPTIONS}"), **options)
+        price, when = net.res_market_series_bus.mean_price.dropna(), " on average"
+    else:
+        result = clear_market(net, **_given(args, "pricing losses slack"), **options)
+        price, when = net.res_market_bus.price.dropna(), ""
+    differ = len(price) and np.ptp(price.values) > 1e-6
+    extremes = {"cheapest": price.idxmin(), "dearest": price.idxmax()} if differ else {}
+    console.show(result, [(word, _label(net, "bus", bus) + when) for word, bus in extremes.items()])
     return _passes(result.secure, result, args, console)
 
 
@@ -204,13 +247,12 @@ def series(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     """Redispatch every step of the profiles, or only find its broken limits."""
     if args.curtailment_price is not None:
         create_curtailment_bids(net, price=args.curtailment_price, balancing_price=args.balancing_price)
-    reading = _given(args, f"{_TABLE_OPTIONS} et dayfirst timezone")
-    profiles = period.load_profiles(net, args.profiles, reading, args.own_profiles)
-    options = _given(args, f"{_REDISPATCH_OPTIONS} {_ALLOCATION_OPTIONS} outages pricing zones n_jobs checkpoint")
+    options = _given(args, f"{_REDISPATCH_OPTIONS} {_ALLOCATION_OPTIONS} {_SAMPLE_OPTIONS} outages pricing zones")
     if "method" in options:
         options["allocation"] = options.pop("method")
-    options |= period.timing(net, profiles, args.steps, args.step_hours)
-    result = run_redispatch_series(net, profiles, **options, find_only=args.find_only, progress=console.progress)
+    result = run_redispatch_series(
+        net, **_period(net, args), **options, find_only=args.find_only, progress=console.progress
+    )
     steps = net.res_series_step
     failed = steps[steps.cost.isna()]
     console.show(
@@ -231,7 +273,8 @@ def _passes(secure: bool, result: Summary, args: Namespace, console: Console) ->
 
 def _refuse(args: Namespace, names: str, reason: str) -> None:
     for name in _given(args, names):
-        raise InputError(f"--{name.replace('_', '-')} {reason}")
+        flag = "monthfirst" if name == "dayfirst" and not args.dayfirst else name.replace("_", "-")
+        raise InputError(f"--{flag} {reason}")
 
 
 def _largest_moves(net: pandapowerNet, moves: pd.DataFrame) -> Lines:

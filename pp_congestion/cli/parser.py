@@ -38,6 +38,9 @@ _EXAMPLES = {
         "zhao14_market --out prices.xlsx",
         "clusters118 --pricing zonal --zones cluster",
         "clusters118 --compare",
+        "grid.json --profiles day.csv --final-soc free --out day.html",
+        "simbench_germany --steps 0:168 --overload-price 1000 --compare --price-rule cost",
+        "network.nc --period --horizon 48 --out prices.json",
     ),
     "zones": (
         "clusters118 --max-zones 10 --connected",
@@ -65,7 +68,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
     _check(_command(commands, "check", "list what in the grid's data makes answers doubtful, with fixes"))
     _study(_command(commands, "study", "find overloads, redispatch at least cost and allocate the cost"))
-    _market(_command(commands, "market", "clear a market with nodal, uniform or zonal prices"))
+    _market(_command(commands, "market", "clear a market with nodal, uniform or zonal prices, once or over a period"))
     _zones(_command(commands, "zones", "divide the buses into price zones"))
     _series(_command(commands, "series", "redispatch every step of a period and add up the results"))
     return parser
@@ -253,6 +256,15 @@ def _market(parser: argparse.ArgumentParser) -> None:
     add("--compare", action="store_true", help="compare all designs, each with the redispatch that it needs")
     add("--shed-price", type=float, metavar="PRICE", help="with --compare, let the redispatch shed load at this price")
     _price_rule(group, "with --compare, ")
+    add = _period(parser, "--period, --profiles or --steps clears a period in place of the snapshot").add_argument
+    add("--period", action="store_const", const=True, help="clear every step of the grid's own profiles")
+    add(
+        "--simultaneous",
+        choices=("forbid", "report"),
+        help="whether storage may charge and discharge in one step, as in PyPSA (default: forbid)",
+    )
+    add("--buses", type=int, nargs="+", action="extend", metavar="BUS", help="keep each step's price only for these")
+    _profile_tables(parser)
 
 
 def _zones(parser: argparse.ArgumentParser) -> None:
@@ -273,28 +285,43 @@ def _zones(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _series(parser: argparse.ArgumentParser) -> None:
-    _strict(parser)
-    add = parser.add_argument_group("period").add_argument
+def _period(parser: argparse.ArgumentParser, description: str | None = None) -> Any:
+    group = parser.add_argument_group("period", description)
+    add = group.add_argument
     add(
         "--profiles",
         nargs="+",
         action="extend",
         metavar="FILE",
-        help="CSV or xlsx, a row a step, headers like load.3.p_mw (default: the grid's ConstControls or SimBench year)",
+        help="CSV or xlsx, a row a step, headers like load.3.p_mw (default: the grid's own, or its ConstControls)",
     )
     add("--steps", type=_steps, metavar="START:STOP", help="only these steps, counted from 0 and without STOP")
     add("--step-hours", type=float, metavar="HOURS", help="how long a step lasts (default: as the timestamps, else 1)")
     add("--n-jobs", type=int, metavar="N", help="the number of processes; -1 uses all cores")
     add("--checkpoint", metavar="FOLDER", help="keep finished blocks here; the same command then resumes")
-    add = _redispatch(parser).add_argument
-    add("--curtailment-price", type=float, metavar="PRICE", help="let sgens be turned down, at this price per MWh")
-    add("--balancing-price", type=float, metavar="PRICE", help="and let the slacks make up for it, at this one")
-    _allocation(parser)
-    _pricing(parser, "first clear such a market at each step")
+    add("--horizon", type=int, metavar="N", help="the steps solved together for storage and ramps (default: 1-7 days)")
+    add("--look-ahead", type=int, metavar="N", help="the last steps of each such window, which the next solves again")
+    add("--final-soc", choices=("initial", "free"), help="the energy of storage at the end (default: initial)")
+    add("--max-confirmed", type=int, metavar="N", help="the steps that pandapower's flow confirms (default: 8)")
+    add("--seed", type=int, metavar="N", help="for the draw of those steps")
+    return group
+
+
+def _profile_tables(parser: argparse.ArgumentParser) -> None:
     group = _tables(parser)
     group.add_argument("--et", metavar="TABLE", help="the table of the profiles whose headers name none, such as load")
     group.add_argument("--timezone", metavar="NAME", help="the zone of local times, such as Europe/Berlin")
     add = group.add_mutually_exclusive_group().add_argument
     add("--dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
     add("--monthfirst", dest="dayfirst", action="store_const", const=False, help="01/02/2024 is in January")
+
+
+def _series(parser: argparse.ArgumentParser) -> None:
+    _strict(parser)
+    _period(parser)
+    add = _redispatch(parser).add_argument
+    add("--curtailment-price", type=float, metavar="PRICE", help="let sgens be turned down, at this price per MWh")
+    add("--balancing-price", type=float, metavar="PRICE", help="and let the slacks make up for it, at this one")
+    _allocation(parser)
+    _pricing(parser, "first clear such a market at each step")
+    _profile_tables(parser)

@@ -1,4 +1,4 @@
-"""The profiles of the ``series`` command: from files, or those of a SimBench grid."""
+"""The profiles of a period: from files, or those that come with the grid."""
 
 import os
 import re
@@ -10,6 +10,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.errors import InputError, shorten
 from pp_congestion.files.profiles import read_profiles
+from pp_congestion.networks._germany import _PRICES
 from pp_congestion.networks._simbench import import_simbench
 from pp_congestion.profiles.controllers import controller_steps, controllers
 from pp_congestion.profiles.model import Key
@@ -17,6 +18,12 @@ from pp_congestion.profiles.model import Key
 Frames = dict[Key, pd.DataFrame]
 GERMANY = "simbench_germany"
 """The name of the case that comes with its profiles."""
+GERMAN_PRICES = (
+    f"The fuel prices of {GERMANY} are assumptions, as SimBench has no costs. Every cost and price here rests on them,"
+    " and is not that of the real grid. In EUR per MWh of electricity, the plants of a fuel bid around: "
+    + ", ".join(f"{fuel} {price:g}" for fuel, price in _PRICES.items() if price)
+    + "; renewables bid 0."
+)
 
 
 def is_simbench_code(grid: str) -> bool:

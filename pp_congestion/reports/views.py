@@ -247,7 +247,7 @@ def described(name: str, record: Record | None) -> View:
     """The view of a table, with the units that its study gives it."""
     view = VIEWS.get(name, View())
     if name == "res_market_comparison" and record and (hours := record.options.get("hours")):
-        period = f"over the period of {hours:,g} h"
+        period = f"in total over {hours:,g} h, and the mean overload that the market leaves"
         return View(f"Designs, with money {period}", content=f"The designs, with money {period}")
     return view
 

@@ -66,11 +66,14 @@ def test_a_grid_without_loads_gets_its_report(cli, command):
 
 
 def test_germany_brings_its_profiles(cli, monkeypatch):
+    monkeypatch.setattr("pp_congestion.reports.page.figures", lambda report, study: [])
     hours = pd.date_range("2016-01-01", periods=2, freq="h", tz="Europe/Berlin")
     profiles = {key: frame.set_axis(hours) for key, frame in wind(100, 70).items()}
     monkeypatch.setattr(commands, "simbench_germany", lambda scenario=0: (exporter([200.0 * scenario]), profiles))
-    done = cli("series simbench_germany --scenario 2")
+    done = cli("series simbench_germany --scenario 2 --out year.html")
     assert done.code == 0 and "7,000.00 in total" in done.out and "8.75 for all loads" in done.out
+    said = "fuel prices of simbench_germany are assumptions"
+    assert said in done.out and "lignite 20" in done.out and said in Path("year.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(

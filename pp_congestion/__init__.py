@@ -48,6 +48,7 @@ from pp_congestion.market.compare import MarketComparison, compare_markets
 from pp_congestion.market.results import MarketSummary
 from pp_congestion.market.run import apply_market, clear_market
 from pp_congestion.profiles.checks import apply_profiles
+from pp_congestion.redispatch.apply import apply_curative
 from pp_congestion.redispatch.bids import create_bid, create_bids
 from pp_congestion.redispatch.results import RedispatchSummary
 from pp_congestion.redispatch.run import apply_redispatch, run_redispatch
@@ -103,6 +104,7 @@ __all__ = [
     "__version__",
     "ac_sensitivity",
     "allocate_cost",
+    "apply_curative",
     "apply_ftr_auction",
     "apply_market",
     "apply_profiles",

@@ -60,8 +60,8 @@ class Bill:
         call, units, limit_table = SOURCES[self.source]
         record = records.require(net, self.source, call)
         self.study, self._paid = Study.from_record(net, record, progress=progress), net[units]
-        paying = (units, "res_redispatch_tap", "res_redispatch_setpoint")
-        self.cost = float(sum(net[name].cost.sum() for name in paying if name in record.tables))
+        paying = (units, "res_redispatch_tap", "res_redispatch_setpoint", "res_redispatch_switching")
+        self.cost = float(sum(net[name].cost.sum() for name in paying if record.tables.get(name)))
         limits = net.get(limit_table, pd.DataFrame(columns=["overload_before_mw", "shadow_price"]))
         voltages = net["res_redispatch_voltage"] if "res_redispatch_voltage" in record.tables else pd.DataFrame()
         voltages = voltages if len(voltages) else pd.DataFrame(columns=["violation_before_pu", "shadow_price"])

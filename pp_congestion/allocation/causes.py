@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pp_congestion.arrays import Floats
-from pp_congestion.optimize.actions import add_balance
-from pp_congestion.optimize.engine import Engine
-from pp_congestion.optimize.limits import FlowLimits, Sides
+from pp_congestion.optimize.limits import Sides
 from pp_congestion.progress import progress_bar
 from pp_congestion.redispatch.bids import bid_table
+from pp_congestion.redispatch.dispatch import formulate
+from pp_congestion.redispatch.exact import Exact
 from pp_congestion.redispatch.options import Options
-from pp_congestion.redispatch.run import formulate
 from pp_congestion.redispatch.search import soft_price
 from pp_congestion.study.context import Study
 from pp_congestion.study.records import Record
@@ -99,21 +98,24 @@ def _coalition_cost(study: Study, record: Record, players: np.ndarray) -> Callab
     options = replace(Options.among(record.options), min_move_mw=None, max_units=None, time_limit_s=None)
     form, _ = formulate(study, options, bid_table(study.net))
     form.problem.ties = None  # only the cost counts
-    add_balance(form.problem, study.model, form.effect)
-    limits, branches = FlowLimits(study.screen, form.effect), study.grid.branches
+    exact = Exact(study, form, options, soft_price(form.problem.cost, options.overload_price))
+    limits, branches = exact.flows, study.grid.branches
     intact_mw = branches.limit_mw.copy()
-    if options.flow == "ac":  # leave each branch the room that it has in AC
+    if options.flow == "ac" and not record.tables.get(
+        "res_redispatch_switching"
+    ):  # leave each branch the room that it has in AC
         before = study.net.res_redispatch_branch.dropna(subset="limit_mw")
         own = branches.find(before.et.to_numpy(object), before.element.values)
         room_mw = before.limit_mw.values * (1 - before.loading_before_percent.values / branches.max_percent[own])
         intact_mw[own] = np.maximum(np.abs(study.model.flow_mw[own]) + room_mw, 0.0)
-    engine = Engine(form.problem, [limits], overload_price=soft_price(form.problem.cost, options.overload_price))
 
     def cost(coalition: int) -> float:
         outside = [branch for k, branch in enumerate(players) if not coalition >> k & 1]
         limits.limit_mw, limits.limit_nminus1_mw = intact_mw.copy(), branches.limit_nminus1_mw.copy()
         limits.limit_mw[outside] = limits.limit_nminus1_mw[outside] = np.inf
-        solution = engine.solve()
+        if exact.curative:
+            exact.curative.limit_mw = limits.limit_mw
+        solution = exact.engine.solve()
         return solution.cost - form.move_prices @ solution.x[form.moves]
 
     return cost

@@ -17,7 +17,7 @@ from pp_congestion.grid.columns import as_words, cells, dead_rows, labels
 from pp_congestion.grid.controllers import controller_settings
 from pp_congestion.grid.meaning import HUGE, meaning
 from pp_congestion.grid.options import base_value, flow_options
-from pp_congestion.grid.schema import COUPLING, ELEMENTS, OPTIONS, TABLES, UNSUPPORTED, Column
+from pp_congestion.grid.schema import ELEMENTS, EXTRA_COLUMNS, OPTIONS, TABLES, UNSUPPORTED, Column
 
 _ASKED_FOR_BY = {
     "trafo_characteristic_table": (("trafo", "trafo3w"), "tap_dependency_table"),
@@ -43,7 +43,9 @@ def fingerprint(net: pandapowerNet, also: Iterable[str] = ()) -> dict[str, str]:
         if name == "controller":
             prints[name] = _short(_spelled(controller_settings(net)).encode())
         elif isinstance(frame, pd.DataFrame) and len(frame):
-            prints[name] = _hash(net, table, {column: COUPLING.get(name, Column("text"))} if column else TABLES[table])
+            prints[name] = _hash(
+                net, table, {column: EXTRA_COLUMNS.get(name, Column("text"))} if column else TABLES[table]
+            )
     return prints
 
 

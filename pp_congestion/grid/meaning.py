@@ -5,7 +5,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats
 from pp_congestion.grid.columns import as_numbers, cells, dead_rows
-from pp_congestion.grid.schema import COUPLING, TABLES
+from pp_congestion.grid.schema import EXTRA_COLUMNS, TABLES
 
 HUGE = 1e30
 """From here on a number counts as infinite. Converters write the largest float for that, and files round it up."""
@@ -14,7 +14,7 @@ _UNREADABLE = -HUGE / 3
 
 def meaning(net: pandapowerNet, table: str, name: str, values: Floats | None = None) -> Floats:
     """A column, or other ``values`` in its place, with defaults filled in and every "no limit" as inf."""
-    column, unreadable = TABLES[table].get(name) or COUPLING[f"{table}.{name}"], None
+    column, unreadable = TABLES[table].get(name) or EXTRA_COLUMNS[f"{table}.{name}"], None
     if values is None:
         values, unreadable = as_numbers(cells(net, table, name))
     if column.zero_is_unlimited:

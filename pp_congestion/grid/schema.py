@@ -79,6 +79,7 @@ _LOADING = {
     "max_p_mw": _LIMIT,
 }
 _UNIT = {**_AT_BUS, **_each(_FINITE, "p_mw scaling"), "min_p_mw": _LIMIT, "max_p_mw": _UPPER, "controllable": _OFF}
+_UNIT["curative_mw"] = _CURATIVE = Column(default=0.0, limit=True)
 _Q_RANGE = {
     "min_q_mvar": _LOWER,
     "max_q_mvar": _UPPER,
@@ -128,6 +129,7 @@ ELEMENTS: dict[str, dict[str, Column]] = {
         **_each(_FINITE, "vkr_percent shift_degree"),
         **_TRANSFORMER,
         **_taps("tap2"),
+        "curative_steps": _CURATIVE,
         **_each(_ZERO._replace(default=0.5), "leakage_{}_ratio_hv", "resistance", "reactance"),
         **_each(_ID._replace(unless="tap_dependency_table"), "{}_percent_characteristic", "vk", "vkr"),
     },
@@ -164,6 +166,7 @@ ELEMENTS: dict[str, dict[str, Column]] = {
         **_each(_LOWER, "min_q_from_mvar min_q_to_mvar"),
         **_each(_UPPER, "max_p_mw max_q_from_mvar max_q_to_mvar"),
         "min_p_mw": _LIMIT,
+        "curative_mw": _CURATIVE,
         "controllable": _ON,
     },
     "ext_grid": {
@@ -173,6 +176,7 @@ ELEMENTS: dict[str, dict[str, Column]] = {
         "slack_weight": _ZERO,
         "min_p_mw": _LOWER,
         "max_p_mw": _UPPER,
+        "curative_mw": _CURATIVE,
     },
     "gen": {
         **_UNIT,
@@ -298,6 +302,10 @@ COUPLING: dict[str, Column] = {
     **_each(Column(default=1.0), "storage.charge_efficiency storage.discharge_efficiency"),
 }
 """The columns, as ``table.column``, that tie the steps of a series together. No other study reads them."""
+
+SWITCHING: dict[str, Column] = {f"{et}.switching_price": _NUMBER for et in ("line", "trafo", "impedance", "switch")}
+"""The same for a redispatch with ``switching``."""
+EXTRA_COLUMNS = COUPLING | SWITCHING
 
 TABLES = ELEMENTS | CHARACTERISTICS | STUDY_INPUTS
 

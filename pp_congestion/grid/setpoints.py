@@ -31,16 +31,19 @@ class SetPoints(Elements):
         return cls(table.et.to_numpy(object), table.element.to_numpy(np.int64), table[column].to_numpy(float))
 
 
-def unit_set_points(grid: Grid, rows: Ints, p_mw: Floats) -> SetPoints:
+def unit_set_points(grid: Grid, rows: Ints, p_mw: Floats, *, always: bool = False) -> SetPoints:
     """The ``p_mw`` to write so that the units give ``p_mw`` actual MW; NaN where nothing is to be written.
 
     A slack follows from the power flow. A slack gen's ``p_mw`` is kept up to date all the same, unless it
-    shares its bus with another slack: there the value would change how they share.
+    shares its bus with another slack: there the value would change how they share. ``always`` also writes
+    a value that the net has already.
     """
     units = grid.units
     slacks_at_node = sum_by(units.node[units.slack], None, grid.n_nodes)
     shares_bus = units.slack & (slacks_at_node[units.node] > 1)
-    writable = ((units.et != "ext_grid") & (units.scaling != 0) & ~shares_bus)[rows] & (p_mw != units.p_mw[rows])
+    writable = ((units.et != "ext_grid") & (units.scaling != 0) & ~shares_bus)[rows] & (
+        always | (p_mw != units.p_mw[rows])
+    )
     value = np.divide(p_mw, units.scaling[rows], out=np.full(len(rows), np.nan), where=writable)
     return SetPoints(units.et[rows], units.element[rows], value)
 

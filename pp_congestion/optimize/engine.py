@@ -96,7 +96,7 @@ class Engine:
     """Solves a problem under limits, which are hard or soft: with an ``overload_price`` per MW, or one for each kind.
 
     Between solves, the problem's bounds and costs and the limits' flows may change. Rows once added stay,
-    and a linear problem restarts from its last basis.
+    and a linear problem restarts from its last basis. Limits may add variables and rows when they are first watched.
     """
 
     def __init__(
@@ -112,7 +112,7 @@ class Engine:
         self._own_variables, self._own_rows = problem.n_variables, problem.n_rows
         self.linear = LinearSolver()
         self._rows = [np.arange(0) for _ in self.limits]
-        self._weights = np.zeros(0)
+        self._soft, self._weights, self._priceless = np.arange(0), np.zeros(0), False
         # The variable that holds each value's overload, intact and after outages; -1 until it is needed.
         self._overloads = {each.pool: np.full((2, each.size), -1) for each in self.limits}
 
@@ -135,10 +135,11 @@ class Engine:
         if np.abs(optimum.x[: self._own_variables]).max(initial=0) > 0.99 * HUGE:
             raise Unbounded("the cost has no lower bound: units without min_p_mw or max_p_mw trade without end")
         optimum = self._share_ties(optimum)
-        x, overloads = np.split(optimum.x, [self._own_variables])
+        x, overloads, paid = optimum.x[: self._own_variables], optimum.x[self._soft], optimum.x.copy()
+        paid[self._soft] = 0.0
         duals, overload_mw = optimum.prices[: self._own_rows], float(self._weights @ overloads)
         allowed, binding = self._allowed(optimum.x), self._binding(optimum)
-        return Solution(x, duals, problem.objective(x), overload_mw, allowed, binding, gap)
+        return Solution(x, duals, problem.objective(paid), overload_mw, allowed, binding, gap)
 
     def _binding(self, optimum: Optimum) -> list[Binding]:
         binding, prices = [], optimum.prices
@@ -155,15 +156,24 @@ class Engine:
         given = self.overload_price
         price = limits.weight * (given[limits.pool[0]] if isinstance(given, Mapping) else given or 0.0)
         most = 0.0 if self.overload_price is None else np.inf
-        overloads.flat[missing] = problem.add_variables(np.zeros(len(missing)), most, price)
+        overloads.flat[missing] = soft = problem.add_variables(np.zeros(len(missing)), most, price)
+        self._soft = np.concatenate([self._soft, soft])
         self._weights = np.append(self._weights, np.full(len(missing), limits.weight))
 
-        count = len(sides)
+        count, known = len(sides), problem.n_variables
         own = matrix(-1.0, np.arange(count), np.arange(count), (count, count))
         coefficients = sparse.hstack([sparse.csr_array(limits.watch(sides)), own], format="csr")
+        if problem.n_variables > known:
+            self._own_variables = problem.n_variables
+            problem.cost[known:] *= not self._priceless
         variables = np.concatenate([limits.variables, overloads[where]])
         rows = problem.add_rows(variables, coefficients, -np.inf, -limits.excess_mw()[-count:])
         self._rows[position] = np.concatenate([self._rows[position], rows])
+
+    def harden(self) -> None:
+        """Allow no overload from now on."""
+        self.overload_price = None
+        self.problem.upper[self._soft] = self.problem.cost[self._soft] = 0.0
 
     def holds(self, x: Floats) -> bool:
         """Whether the point keeps the limits that are no rows yet."""
@@ -172,7 +182,8 @@ class Engine:
 
     def watch_violated(self, x: Floats) -> bool:
         """Add rows for the worst of the limits that the point breaks, and say whether there were any."""
-        rows_before, allowed = self.problem.n_rows, self._allowed(x)
+        rows_before, x = self.problem.n_rows, np.pad(x, (0, max(self.problem.n_variables - len(x), 0)))
+        allowed = self._allowed(x)
         for position, limits in enumerate(self.limits):
             if len(sides := limits.violated(x, allowed[limits.pool])):
                 self.watch(position, sides[: ROWS_PER_ROUND * limits.n_points + len(limits.watched) // 2])
@@ -185,12 +196,15 @@ class Engine:
 
     def _optimise(self) -> tuple[Optimum | None, float]:
         """The best answer and its gap. Its duals are those with the whole numbers fixed."""
-        problem, relaxed = self.problem, self._loop()
-        whole = np.flatnonzero(problem.integer & (problem.lower < problem.upper))
-        if relaxed is None or not len(whole):
-            return relaxed, 0.0
-        search = WholeSearch(self, whole, relaxed)
-        return search.run(), search.gap
+        problem = self.problem
+        while (relaxed := self._loop()) is not None:
+            if not len(whole := np.flatnonzero(problem.integer & (problem.lower < problem.upper))):
+                return relaxed, 0.0
+            search, count = WholeSearch(self, whole, relaxed), problem.integer.sum()
+            best = search.run()
+            if problem.integer.sum() == count:  # else limits have brought whole numbers of their own
+                return best, search.gap
+        return None, 0.0
 
     def _loop(self) -> Optimum | None:
         resting = _Resting(self.problem, self._own_rows)
@@ -224,15 +238,15 @@ class Engine:
         """Solve again for the least sum of overloads, whatever it costs."""
         if self.overload_price is not None:
             return None
-        problem, own = self.problem, self._own_variables
-        self.overload_price = 1.0
-        problem.upper[own:], problem.cost[own:] = np.inf, self._weights
+        problem, own = self.problem, np.setdiff1d(np.arange(self.problem.n_variables), self._soft)
+        self.overload_price, self._priceless = 1.0, True
+        problem.upper[self._soft], problem.cost[self._soft] = np.inf, self._weights
         try:
-            with self._changed(np.arange(own), cost=np.zeros(own), quadratic=np.zeros(own)):
+            with self._changed(own, cost=np.zeros(len(own)), quadratic=np.zeros(len(own))):
                 optimum = self._optimise()[0]
         finally:
-            self.overload_price = None
-            problem.upper[own:] = problem.cost[own:] = 0.0
+            self._priceless = False
+            self.harden()
         return optimum and optimum._replace(nudge=None)
 
     @contextmanager

@@ -153,11 +153,7 @@ class FlowLimits(Limits):
     def watch(self, sides: Sides) -> Floats:
         mix = self.screen.mix(sides)
         self.watched = Sides.join([self.watched, sides])
-        self.mix = Mix(
-            sparse.vstack([self.mix.branches, mix.branches], format="csr"),
-            sparse.vstack([self.mix.units, mix.units], format="csr"),
-            np.concatenate([self.mix.rating, mix.rating]),
-        )
+        self.mix = self.mix.joined(mix)
         return self.rows(sides, mix)
 
     def rows(self, sides: Sides, mix: Mix) -> Floats:

@@ -60,6 +60,7 @@ class WholeSearch:
 
     def __init__(self, engine: Lazy, whole: Ints, relaxed: Optimum) -> None:
         self._engine, self._problem, self._whole, self._relaxed = engine, engine.problem, whole, relaxed
+        self._count = self._problem.integer.sum()
         self._curved = np.flatnonzero(self._problem.quadratic)
         self._touched = [relaxed.x[self._curved]]
         self._tried: set[bytes] = set()
@@ -80,17 +81,20 @@ class WholeSearch:
                 self._try(guess)
         if self.gap and problem.dive and (dived := problem.dive(self._relaxed.x, self._solve_in_time)) is not None:
             self._try(dived)
-        while self.gap and time.monotonic() < problem.deadline:
-            found = solve_mixed(*self._master(), self._engine.holds)
+        while self.gap and time.monotonic() < problem.deadline and problem.integer.sum() == self._count:
+            width = problem.n_variables
+            found = solve_mixed(*self._master(), lambda x: self._engine.holds(x[: problem.n_variables]))
             self._bound, size = max(self._bound, found.bound), problem.n_rows
             if found.x is None and found.finished:
                 return self._best and self._best.padded(problem)
             if found.x is not None:
                 self._touched.append(found.x[self._curved])
-                self._engine.watch_violated(found.x)
+                self._engine.watch_violated(found.x[:width])
                 if not self._try(found.x) and found.finished and problem.n_rows == size:
                     self._bound = self._cost  # nothing new is proposed, so the rest is rounding
                     return self._best and self._best.padded(problem)
+        if problem.integer.sum() > self._count:
+            return None
         if self._best is None:
             self._try(np.zeros(problem.n_variables))
         if self._best is None:

@@ -13,7 +13,9 @@ from pp_congestion.grid.columns import as_numbers, cells, dead_rows, numbers, re
 from pp_congestion.grid.costs import cost_rows, marginal_costs, poly_column
 from pp_congestion.grid.curves import Segments, read_curves
 from pp_congestion.grid.model import Units
+from pp_congestion.grid.schema import SWITCHING
 from pp_congestion.redispatch.bids import REMEDY_TYPES, TABLE
+from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.steps import Steps
 from pp_congestion.study.context import Study
 from pp_congestion.study.findings import named
@@ -22,6 +24,12 @@ from pp_congestion.study.summary import counted
 PRICE_INPUTS = (TABLE, "poly_cost", "pwl_cost")
 PRICE_COLUMNS = {1: "redispatch_up_eur_per_mw", -1: "redispatch_down_eur_per_mw"}
 """The columns of ``net.poly_cost`` that stand for bids, by direction."""
+
+
+def price_inputs(net: pandapowerNet, options: Options) -> list[str]:
+    """What a redispatch reads beside the grid, for its fingerprint."""
+    fees = SWITCHING if options.switching is not None else ()
+    return [*PRICE_INPUTS, *(name for name in fees if len(net[name.partition(".")[0]]))]
 
 
 class Offers:

@@ -1,8 +1,12 @@
 """The options of a redispatch, checked."""
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from pp_congestion.errors import InputError, check_choice, check_count, check_flag, check_number
+from pp_congestion.grid.select import as_list
 from pp_congestion.study.context import check_overload_price
 from pp_congestion.study.options import FlowOptions
 
@@ -37,6 +41,12 @@ class Options(FlowOptions):
     min_move_mw: float | None = None
     max_units: int | None = None
     time_limit_s: float | None = None
+    curative: bool = False
+    outage_probability: Any = 0.0
+    switching: Any = None
+    max_switchings: int = 1
+    switching_price: float = 0.0
+    radial: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -55,6 +65,7 @@ class Options(FlowOptions):
         check_number("tolerance_percent", self.tolerance_percent, least=1e-3, most=10)
         check_count("max_iterations", self.max_iterations)
         object.__setattr__(self, "sensitivity", self.sensitivity or self.exact_sensitivity)
+        self._check_remedies()
         if self.voltage_limits and self.sensitivity != "ac":
             raise InputError(
                 f"voltage_limits=True needs sensitivity='ac', as {self.sensitivity} factors have no voltages"
@@ -65,6 +76,20 @@ class Options(FlowOptions):
                 raise InputError("voltage_price needs voltage_limits=True")
         elif self.voltage_limits and self.overload_price is not None:
             object.__setattr__(self, "voltage_price", MW_PER_PU * self.overload_price)
+
+    def _check_remedies(self) -> None:
+        check_flag("curative", self.curative)
+        check_flag("radial", self.radial)
+        check_count("max_switchings", self.max_switchings, least=0)
+        check_number("switching_price", self.switching_price)
+        if self.curative and (self.is_ac or self.sensitivity != "ptdf"):
+            raise InputError("curative=True needs flow='dc' and sensitivity='ptdf'")
+        if not self.curative and not (np.isscalar(self.outage_probability) and self.outage_probability == 0):
+            raise InputError("outage_probability prices curative moves, so it needs curative=True")
+        if self.switching is not None:
+            object.__setattr__(self, "switching", as_list(self.switching, "switching"))
+        elif self.radial or self.switching_price or self.max_switchings != 1:
+            raise InputError("max_switchings, switching_price and radial need candidates in switching")
 
     @property
     def finds_move_price(self) -> bool:

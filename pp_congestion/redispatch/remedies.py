@@ -1,11 +1,12 @@
 """What moves in a redispatch beside the units' active power, and the tap changers among it."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pp_congestion.arrays import Floats, Ints, sum_by, texts
+from pp_congestion.arrays import Bools, Floats, Ints, sum_by, texts
 from pp_congestion.errors import InputError
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.columns import flags, numbers, words
@@ -59,15 +60,38 @@ class Remedy:
 
 def add_taps(study: Study, bids: pd.DataFrame, problem: Problem, actions: Actions) -> Remedy:
     """Whole tap steps between ``tap_min`` and ``tap_max``. In DC only their phase shift has an effect."""
-    net, branches = study.net, study.grid.branches
-    bids = bids[bids.et.values == "trafo"]
+    branches, bids = study.grid.branches, bids[bids.et.values == "trafo"]
     devices, steps = bidders("trafo", bids[branches.find("trafo", bids.element.values) >= 0])
     if not len(devices):
         return Remedy.none()
+    taps = read_taps(study, devices, "a bid")
+    volume = np.floor(steps.volumes(taps.position, taps.lowest, taps.highest) + 1e-9)
+    variables = problem.add_variables(0.0, volume, steps.cost, integer=True)
+    actions.shift(variables, taps.branch[steps.owner], steps.direction * taps.radians[steps.owner])
+    actions.move_tap(variables, steps.owner, steps.direction)
+    return Remedy(devices, taps.position, steps, variables, volume, bool(taps.ideal.all()))
+
+
+class Taps(NamedTuple):
+    """The tap changers of some trafos."""
+
+    position: Floats
+    lowest: Floats
+    highest: Floats
+    branch: Ints
+    radians: Floats
+    """The phase shift of one step."""
+    ideal: Bools
+    """Whether the DC flows are linear in the position."""
+
+
+def read_taps(study: Study, devices: Elements, why: str) -> Taps:
+    """Those of live trafos, which have ``why``, such as "a bid". One that can have no effect is refused."""
+    net, branches = study.net, study.grid.branches
     rows = net.trafo.index.get_indexer(devices.element)
     position, lowest, highest = (numbers(net, "trafo", name)[rows] for name in ("tap_pos", "tap_min", "tap_max"))
     for column, values in (("tap_pos", position), ("tap_min", lowest), ("tap_max", highest)):
-        refuse_devices(devices, np.isnan(values), column, "must be set for a trafo with a bid")
+        refuse_devices(devices, np.isnan(values), column, f"must be set for a trafo with {why}")
     refuse_devices(devices, lowest > highest, "tap_min", "is above tap_max")
 
     # pandapower knows several kinds of tap changer, so it is asked what one step does.
@@ -81,19 +105,16 @@ def add_taps(study: Study, bids: pd.DataFrame, problem: Problem, actions: Action
             devices,
             idle,
             None,
-            "has a bid, but its taps do nothing; set tap_changer_type, tap_side and tap_step_percent",
+            f"has {why}, but its taps do nothing; set tap_changer_type, tap_side and tap_step_percent",
         )
     else:
-        problem_text = "has a bid, but its taps shift no phase; set tap_changer_type, tap_side and tap_step_degree"
+        problem_text = f"has {why}, but its taps shift no phase; set tap_changer_type, tap_side and tap_step_degree"
         refuse_devices(devices, np.abs(radians) < 1e-9, None, f"{problem_text}, or pass flow='ac'")
 
-    volume = np.floor(steps.volumes(position, lowest, highest) + 1e-9)
-    variables = problem.add_variables(0.0, volume, steps.cost, integer=True)
-    actions.shift(variables, branch[steps.owner], steps.direction * radians[steps.owner])
-    actions.move_tap(variables, steps.owner, steps.direction)
     ideal = (words(net, "trafo", "tap_changer_type") == "Ideal") & ~flags(net, "trafo", "tap_dependency_table")
-    linear = bool((ideal & (numbers(net, "trafo", "tap_step_degree", 0.0) != 0))[rows].all())
-    return Remedy(devices, position, steps, variables, volume, linear)
+    return Taps(
+        position, lowest, highest, branch, radians, (ideal & (numbers(net, "trafo", "tap_step_degree", 0.0) != 0))[rows]
+    )
 
 
 def bidders(et: str, bids: pd.DataFrame) -> tuple[Elements, Steps]:

@@ -57,7 +57,7 @@ class RedispatchSummary(CheckedSummary):
     """What ``run_redispatch`` did. Costs are per hour, and ``overloads`` are those that remain.
 
     Attributes:
-        cost: all that the operator pays: ``bid_cost + shed_cost + remedy_cost``.
+        cost: all that the operator pays: ``bid_cost + shed_cost + remedy_cost + curative_cost + switching_cost``.
         overload_cost: ``overload_price`` times ``overload_mw``. Nobody is paid it, so it is not in ``cost``.
         overload_mw: the sum of the overloads that remain.
         up_mw, down_mw: by how much the bids raise and lower the injection into the grid, shedding included.
@@ -67,6 +67,11 @@ class RedispatchSummary(CheckedSummary):
         move_price: what has steered the choice per MWh moved. It is not in ``cost``.
         gap: the share of the cost, with that of overloads and ``move_price``, that a better choice of whole numbers
             might save. It is 0 if the optimum is proved, and NaN if it is a local one, as in AC.
+        curative_cost, n_playbooks: the expected cost of the moves after outages, and the outages that have some.
+        n_switchings, switching_cost: the actions, and the sum of their prices.
+        switching_saving: what they save, overload cost included; inf if there is no solution without them.
+        switching_proved: no other choice is better. If that is not proved, ``gap`` is NaN.
+        curative, switching: the lines on these.
         breakdown: the lines that sum up ``net.res_redispatch_type`` and ``res_redispatch_zone``.
         voltage_cost: ``voltage_price`` times the p.u. that stay outside the band. It is not in ``cost`` either.
         iterations: the dispatches that the power flow has judged.
@@ -99,15 +104,25 @@ class RedispatchSummary(CheckedSummary):
     voltage_cost: float = 0.0
     move_price: float = 0.0
     gap: float = 0.0
+    curative_cost: float = 0.0
+    n_playbooks: int = 0
+    n_switchings: int = 0
+    switching_cost: float = 0.0
+    switching_saving: float = math.nan
+    switching_proved: bool = True
+    curative: tuple[tuple[str, str], ...] = ()
+    switching: tuple[tuple[str, str], ...] = ()
     breakdown: tuple[tuple[str, str], ...] = ()
 
     def lines(self) -> Lines:
         moved = f"{amount(self.up_mw, 'MW')} up and {amount(self.down_mw, 'MW')} down"
         lines = [
             ("overloads", f"{self.n_overloads_before:,} before, {len(self.overloads):,} after"),
+            *self.switching,
             ("moved", f"{moved}, by {counted(self.n_units_moved, 'unit')}"),
             ("cost", amount(self.cost, "per hour")),
             *price_lines(self.price_rule, self.move_price if self.n_units_moved else 0.0),
+            *self.curative,
             *self.breakdown,
         ]
         if self.shed_mw:
@@ -151,7 +166,7 @@ class RedispatchSummary(CheckedSummary):
         return lines + self.verdict_lines()
 
 
-def unit_table(study: Study, form: Formulation, x: Floats, settled: Settlement) -> pd.DataFrame:
+def unit_table(study: Study, form: Formulation, x: Floats, settled: Settlement, *, curative: bool) -> pd.DataFrame:
     """``res_redispatch``: the units that bid, the slacks, whoever covers losses, and the dclines that bid."""
     units, links, count = study.grid.units, form.dclines, len(study.grid.units)
     unit_rows = np.union1d(form.steps.owner, np.flatnonzero(units.slack | (settled.delta_p_mw[0, :count] != 0)))
@@ -166,6 +181,8 @@ def unit_table(study: Study, form: Formulation, x: Floats, settled: Settlement) 
         **{name: own[name] for name in ("cost", "shed_mw", "shed_cost", "loss_mw")},
         "p_set_mw": form.set_points(x).value[rows],
     }
+    if curative:
+        columns["curative_cost"] = own["curative_cost"]
     return pd.DataFrame(form.movers.labels(rows) | columns)
 
 
@@ -176,9 +193,9 @@ def tap_table(form: Formulation, x: Floats, settled: Settlement) -> pd.DataFrame
     return pd.DataFrame(taps.devices.labels() | columns)
 
 
-def branch_table(study: Study, before: Check, outcome: Outcome) -> pd.DataFrame:
+def branch_table(before: Check, outcome: Outcome) -> pd.DataFrame:
     """``res_redispatch_branch``: the intact grid before and after, and each branch's value per MW of rating."""
-    branches, first, last = study.grid.branches, before.intact, outcome.check.intact
+    branches, first, last = before.grid.branches, before.intact, outcome.check.intact
     rated = np.isfinite(first.rating_mw)
     columns = {
         "p_before_mw": first.p_mw,

@@ -1,6 +1,6 @@
 """Who moves how far and is paid what, for one dispatch or for the steps of a series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from pp_congestion.arrays import Bools, Columns, Floats, sum_by
 from pp_congestion.grid.model import Elements
 from pp_congestion.redispatch.bids import REMEDY_TYPES
+from pp_congestion.redispatch.curative.playbook import Playbook
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.steps import Steps
 from pp_congestion.study.check import Check
@@ -48,6 +49,8 @@ class Settlement(Columns):
     shed_cost: Floats
     remedy_move: Floats
     """The change of each remedy's own value; 0 for the units."""
+    curative_cost: Floats
+    """The part of ``cost`` that is expected for moves after outages."""
 
     @property
     def ordered_mw(self) -> Floats:
@@ -61,9 +64,10 @@ class Settlement(Columns):
         shed_cost = self.shed_cost.sum(axis=1)
         return {
             "cost": self.cost.sum(axis=1),
-            "bid_cost": self.cost @ ~is_remedy - shed_cost,
+            "bid_cost": (self.cost - self.curative_cost) @ ~is_remedy - shed_cost,
             "shed_cost": shed_cost,
-            "remedy_cost": self.cost[:, is_remedy].sum(axis=1),
+            "remedy_cost": (self.cost - self.curative_cost)[:, is_remedy].sum(axis=1),
+            "curative_cost": self.curative_cost.sum(axis=1),
             "up_mw": np.maximum(injected_mw, 0.0).sum(axis=1),
             "down_mw": np.maximum(-injected_mw, 0.0).sum(axis=1),
             "curtailed_mw": np.maximum(-ordered_mw[:, movers.et == "sgen"], 0.0).sum(axis=1),
@@ -98,7 +102,7 @@ def settle(
         sum_by(steps.owner, each, count) + 0.0 for each in (paid, accepted * terms.shed, paid * terms.shed)
     )
     if not form.has_remedies:
-        return Settlement(delta, unpaid, cost, shed_mw, shed_cost, np.zeros(delta.shape))
+        return Settlement(delta, unpaid, cost, shed_mw, shed_cost, *np.zeros((2, *delta.shape)))
     payments = [remedy.payment(x, link_terms[:3] if remedy is form.dclines else None) for remedy in form.remedies]
     none = np.zeros((len(x), len(form.movers) - count))
     return Settlement(
@@ -108,10 +112,16 @@ def settle(
         shed_mw=np.hstack([shed_mw, none]),
         shed_cost=np.hstack([shed_cost, none]),
         remedy_move=np.hstack([np.zeros(delta.shape), *(remedy.move(x) for remedy in form.remedies)]),
+        curative_cost=np.zeros((len(x), len(form.movers))),
     )
 
 
-def settle_checked(form: Formulation, x: Floats, check: Check) -> Settlement:
-    """Settle one dispatch by what the units give in pandapower's flow."""
+def settle_checked(form: Formulation, x: Floats, check: Check, playbook: Playbook | None = None) -> Settlement:
+    """Settle one dispatch by what the units give in pandapower's flow, with the expected cost of its curative moves."""
     actual_mw = (check.intact.actual_p_mw if check.flow == "ac" else check.intact.unit_p_mw) - form.actual_mw
-    return settle(form, x[None], Terms.of(form), actual_mw[None], ac=check.flow == "ac")
+    settled = settle(form, x[None], Terms.of(form), actual_mw[None], ac=check.flow == "ac")
+    if playbook is None:
+        return settled
+    mover = form.movers.find(playbook.devices.et, playbook.devices.element)  # the others move for free
+    expected = sum_by(mover[mover >= 0], playbook.expected_cost[mover >= 0], len(form.movers))[None]
+    return replace(settled, cost=settled.cost + expected, curative_cost=expected)

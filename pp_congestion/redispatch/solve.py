@@ -7,17 +7,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pp_congestion.arrays import Floats
-from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError
+from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError, InputError
 from pp_congestion.grid.setpoints import moved_copy
 from pp_congestion.optimize import successive
-from pp_congestion.optimize.actions import add_balance
 from pp_congestion.optimize.engine import Binding, Solution
 from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.optimize.successive import Ending
 from pp_congestion.optimize.whole import OutOfTime
 from pp_congestion.progress import progress_bar
 from pp_congestion.redispatch.ac_plant import AcPlant
+from pp_congestion.redispatch.curative.playbook import Playbook, read_playbook
 from pp_congestion.redispatch.dc_plant import DcPlant
+from pp_congestion.redispatch.exact import Exact
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.options import MW_PER_PU, Options
 from pp_congestion.redispatch.search import programme, search
@@ -52,6 +53,13 @@ class Outcome:
     """The linear optimum around ``x``, where that is another point."""
     gap: float = 0.0
     """See ``RedispatchSummary``."""
+    playbook: Playbook | None = None
+
+
+def overload_mw(outcome: Outcome) -> float:
+    """The sum of the overloads that stay, as soft limits charge them."""
+    left_mw = outcome.playbook.left.overload_mw.sum() if outcome.playbook else 0.0
+    return float(outcome.check.overloads().overload_mw.sum() + left_mw)
 
 
 def no_action(formulation: Formulation, before: Check) -> Outcome:
@@ -77,15 +85,15 @@ def solve(study: Study, formulation: Formulation, options: Options, before: Chec
     )
 
 
-def blame_orders(study: Study, form: Formulation, options: Options, before: Check, after: Check) -> str:
+def blame_orders(study: Study, form: Formulation, options: Options, before: Check, found: Outcome) -> str:
     """If soft limits keep overloads that they would not keep without the rules for orders, a sentence on that."""
-    if not form.orders or options.overload_price is None or not len(left := after.overloads()):
+    if not form.orders or options.overload_price is None or not overload_mw(found):
         return ""
     try:
         outcome, advice = _without_orders(study, form, options, before)
     except CongestionError:
         return ""
-    return advice if outcome.check.overloads().overload_mw.sum() < 0.99 * left.overload_mw.sum() else ""
+    return advice if overload_mw(outcome) < 0.99 * overload_mw(found) else ""
 
 
 def _without_orders(study: Study, form: Formulation, options: Options, before: Check) -> tuple[Outcome, str]:
@@ -95,7 +103,7 @@ def _without_orders(study: Study, form: Formulation, options: Options, before: C
     free.problem.row_lower[rows], free.problem.row_upper[rows] = -np.inf, np.inf
     free.problem.upper[form.orders.ordered] = 0.0
     outcome = _solve_with_any_factors(study, free, options, before)
-    moved_mw, left_mw = np.abs(free.move_mw(outcome.x)), outcome.check.overloads().overload_mw.sum()
+    moved_mw, left_mw = np.abs(free.move_mw(outcome.x)), overload_mw(outcome)
     moved_mw = moved_mw[moved_mw > 1e-6]
     result = f"leaves only {amount(left_mw, 'MW')} of overload" if left_mw else "holds"
     return outcome, (
@@ -108,6 +116,8 @@ def _solve_with_any_factors(study: Study, formulation: Formulation, options: Opt
     """Where approximate factors lead nowhere, the exact ones take over."""
     if options.sensitivity == "ptdf" and options.flow == "dc" and formulation.taps.linear:
         return _solve_exact(study, formulation, options)
+    if options.curative:
+        raise InputError("with curative=True, a trafo that bids needs tap_changer_type 'Ideal' with a tap_step_degree")
     if options.sensitivity == options.exact_sensitivity or not options.correct:
         return _solve_successively(study, formulation, options, before)
     try:
@@ -176,11 +186,15 @@ def _not_converged(options: Options, left: str) -> ConvergenceError:
 
 
 def _solve_exact(study: Study, formulation: Formulation, options: Options) -> Outcome:
-    problem = formulation.problem.copy()
-    add_balance(problem, study.model, formulation.effect)
-    limits = FlowLimits(study.screen, formulation.effect)
-    solution = study.solve(problem, limits, what="redispatch", overload_price=options.overload_price)
-    return confirmed(study, formulation, limits, solution)
+    exact = Exact(study, formulation, options, options.overload_price)
+    solution = exact.solve()
+    outcome = confirmed(
+        study, formulation, exact.flows, replace(solution, x=solution.x[: formulation.problem.n_variables])
+    )
+    if exact.curative is None:
+        return outcome
+    binding = solution.binding[1].dearest_first()
+    return replace(outcome, playbook=read_playbook(exact.curative, exact.refined(solution), binding, outcome.check))
 
 
 def confirmed(study: Study, formulation: Formulation, limits: FlowLimits, solution: Solution) -> Outcome:

@@ -25,6 +25,8 @@ class Steps(Columns):
     price: Floats
     selection_price: Floats
     shed: Bools
+    on_curve: Bools
+    """It is a part of a cost curve, so that taking it back refunds what it costs."""
     quadratic: Floats
     """Accepting ``a`` of a step costs ``price * a + quadratic * a**2``."""
 
@@ -34,7 +36,7 @@ class Steps(Columns):
         owner, price = owner[~np.isnan(price)], price[~np.isnan(price)]
         count = len(owner)
         ways, size = np.full(count, direction), np.full(count, np.inf)
-        return cls(owner, ways, size, price, price, np.full(count, shed), np.zeros(count))
+        return cls(owner, ways, size, price, price, np.full(count, shed), size < 0, np.zeros(count))
 
     @classmethod
     def from_bids(cls, bids: pd.DataFrame, owner: Ints) -> "Steps":
@@ -42,7 +44,7 @@ class Steps(Columns):
         size = np.where(np.isnan(bids.p_mw.values), np.inf, bids.p_mw.values)
         direction = np.where(bids.direction.values == "up", 1, -1)
         prices, none = (bids.price.values, bids.selection_price.values), np.zeros(len(bids))
-        return cls(owner, direction, size, *prices, none != 0, none)
+        return cls(owner, direction, size, *prices, none != 0, none != 0, none)
 
     @classmethod
     def along(cls, segments: Segments, value: Floats, lowest: Floats, highest: Floats) -> "Steps":
@@ -51,7 +53,7 @@ class Steps(Columns):
         size = np.maximum(np.concatenate([segments.clip(highest) - now, now - segments.clip(lowest)]), 0.0)
         price = direction * np.tile(segments.slope + 2 * segments.quadratic * now, 2) + 0.0
         quadratic = np.tile(np.maximum(segments.quadratic, 0.0), 2)
-        return cls(np.tile(segments.owner, 2), direction, size, price, price, np.zeros(len(size), bool), quadratic)
+        return cls(np.tile(segments.owner, 2), direction, size, price, price, size < 0, size >= 0, quadratic)
 
     def ordered(self) -> "Steps":
         """The steps in merit order."""

@@ -27,6 +27,11 @@ class Mix(NamedTuple):
     rating: Floats
     """The factor by which the outage changes each pair's rating."""
 
+    def joined(self, other: "Mix") -> "Mix":
+        """These pairs, and then the other's."""
+        stacked = (sparse.vstack(pair, format="csr") for pair in zip(self[:2], other[:2], strict=True))
+        return Mix(next(stacked), next(stacked), np.concatenate([self.rating, other.rating]))
+
 
 class Response(NamedTuple):
     """In a state, flows are ``keep * flow + by_branch @ flow[trip.branches] + by_unit @ injection[trip.units]``."""
@@ -185,13 +190,16 @@ class GridState:
 
     def net(self, net: pandapowerNet, injection_mw: Floats, points: SetPoints | None = None) -> pandapowerNet:
         """A working copy of the net in this state. The units inject ``injection_mw`` once ``points`` are written."""
-        work, units = moved_copy(net, points), self.grid.units
+        work = moved_copy(net, points)
         take_out(work, self.trip.members, one_circuit=self.rules.circuits == "one")
-        taken_mw = self.takeover @ injection_mw[self.trip.units] * self.running
-        rows = np.flatnonzero(taken_mw)
-        p_mw = (injection_mw + taken_mw)[rows] / units.scaling[rows]
-        write_set_points(work, SetPoints(units.et[rows], units.element[rows], p_mw))
+        write_set_points(work, self.pickup(injection_mw))
         return work
+
+    def pickup(self, injection_mw: Floats) -> SetPoints:
+        """The ``p_mw`` of the units that take over from those which trip."""
+        units, taken_mw = self.grid.units, self.takeover @ injection_mw[self.trip.units] * self.running
+        rows = np.flatnonzero(taken_mw)
+        return SetPoints(units.et[rows], units.element[rows], (injection_mw + taken_mw)[rows] / units.scaling[rows])
 
     @cached_property
     def response(self) -> Response:

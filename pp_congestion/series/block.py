@@ -84,7 +84,10 @@ def _run_arrays(ledger: Ledger, block: Block, tick: Callable[[], object], plan: 
     states = unit_states(job.net, units, profiles)
     flow_mw, schedule_mw = dc_states(study.model, states.p_mw)
     before = dc_loading(study.screen, flow_mw, units.sign * schedule_mw)
-    congested = before.overload_mw.any(axis=1) & ~ledger.failed & (not job.find_only)
+    congested = before.overload_mw.any(axis=1)
+    if job.options.curative:
+        congested |= (before.percent > study.grid.branches.max_percent * (1 + 1e-6)).any(axis=1)
+    congested &= ~ledger.failed & (not job.find_only)
     if plan is not None:
         congested = np.isin(np.arange(len(profiles)), list(plan.solutions))
     anew = congested & (model.needs_own_net(profiles, states) if plan is None else not plan.warm)

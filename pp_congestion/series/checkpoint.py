@@ -18,7 +18,7 @@ from pp_congestion.grid.fingerprint import fingerprint
 from pp_congestion.paths import write_atomically
 from pp_congestion.period.coupling import coupling_inputs
 from pp_congestion.profiles.model import Profiles
-from pp_congestion.redispatch.offers import PRICE_INPUTS
+from pp_congestion.redispatch.offers import price_inputs
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.ledger import Arrays, Ledger
 
@@ -28,7 +28,11 @@ _INPUTS = "inputs.json"
 def describe_inputs(model: SeriesModel, profiles: Profiles, **options: Any) -> dict[str, str]:
     """A hash of each thing that the blocks depend on, under the name by which the user knows it."""
     job, branches = model.job, model.study.grid.branches
-    also_read = [*PRICE_INPUTS, *["controller"] * job.options.run_control, *coupling_inputs(job.net)]
+    also_read = [
+        *price_inputs(job.net, job.options),
+        *["controller"] * job.options.run_control,
+        *coupling_inputs(job.net),
+    ]
     inputs = {f"net.{name}": value for name, value in fingerprint(job.net, also_read).items()}
     inputs["the order of the net's rows"] = _hash(model.movers.element, branches.element, model.bids.index.values)
     inputs["the figures that a block holds"] = _hash(np.array(sorted(Ledger(model, 1).arrays(0))))

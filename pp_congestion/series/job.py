@@ -25,6 +25,7 @@ from pp_congestion.redispatch.dclines import Links, Reader
 from pp_congestion.redispatch.formulation import Formulation
 from pp_congestion.redispatch.offers import Offers
 from pp_congestion.redispatch.options import Options
+from pp_congestion.redispatch.run import prepared
 from pp_congestion.sensitivity.ac_solver import AcSolver
 from pp_congestion.series.states import REACTIVE_KEYS, UNIT_KEYS, VOLTAGE_KEYS, UnitStates
 from pp_congestion.study.context import Study
@@ -61,6 +62,8 @@ class Job:
     """No storage charges and discharges at once."""
     detail: Detail | None = None
     """What a series of markets alone keeps of each step."""
+    is_prepared: bool = False
+    """Whether the options have been checked against the net."""
 
     @property
     def markets_only(self) -> bool:
@@ -77,7 +80,9 @@ class QuietStudy(Study):
 
     def note(self, text: str, *, warning: bool = False) -> None:
         known = self.warnings if warning else self.notes
-        if text not in known:
+        if self.held is not None:
+            super().note(text, warning=warning)
+        elif text not in known:
             known.append(text)
 
 
@@ -92,6 +97,8 @@ class SeriesModel:
         for table in {table for table, _ in self.price_keys}:
             net[table] = net[table].copy()
         self.study = study = QuietStudy(net, job)
+        if not job.find_only and job.options.curative and not job.is_prepared:
+            self.job = job = replace(job, options=prepared(study, job.options), is_prepared=True)
         self.bids = bid_table({} if job.markets_only else net)
         if job.find_only:  # nothing moves, so what there is to say on offers is of no concern
             study = copy.copy(study)
@@ -205,7 +212,7 @@ class SeriesModel:
 
     def _one_problem_serves(self, links: Links | None) -> bool:
         job = self.job
-        if job.options.has_orders:
+        if job.options.has_orders or job.options.curative or job.options.switching is not None:
             return False
         if job.options.sensitivity != job.options.exact_sensitivity:
             return False

@@ -8,9 +8,11 @@ import numpy as np
 from pp_congestion.arrays import Bools, Floats, Ints, sum_by
 from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError
 from pp_congestion.grid.model import Elements
+from pp_congestion.grid.switching import STATE_COLUMNS
 from pp_congestion.optimize.engine import Binding
 from pp_congestion.period.coupling import Rules
 from pp_congestion.redispatch.settlement import Settlement
+from pp_congestion.redispatch.switching.choice import Choice
 from pp_congestion.sensitivity.ac_scan import AcScan
 from pp_congestion.series.book import Book
 from pp_congestion.series.job import SeriesModel
@@ -22,8 +24,8 @@ Arrays: TypeAlias = dict[str, np.ndarray]
 
 STATUSES = ("uncongested", "redispatched", "congested", "infeasible", "not converged", "refused")
 UNCONGESTED, REDISPATCHED, CONGESTED, INFEASIBLE, NOT_CONVERGED, REFUSED = range(len(STATUSES))
-_PAID = ("cost", "up_mw", "down_mw", "curtailed_mw", "shed_mw")
-_SEARCHED = ("move_price", "gap")
+_PAID = ("cost", "curative_cost", "up_mw", "down_mw", "curtailed_mw", "shed_mw")
+_SEARCHED = ("move_price", "gap", "switching_cost")
 _LOADED = ("overload_before_mw", "overload_mw", "worst_loading_before_percent", "worst_loading_percent")
 VOLTAGE_COLUMNS = tuple(
     f"{name}{when}{unit}"
@@ -60,6 +62,8 @@ class Ledger:
         self.step |= {name: np.zeros((count, len(model.coupling))) for name in ("planned_mw", "moved_mw", "both_mw")}
         """Of the coupled units: the schedule, its change, and what storages charge and discharge at once."""
         self.end: Arrays = {}
+        self.switched: list[tuple[int, int, int, bool]] = []
+        """Each action's step, table, element and new state."""
         self.shadow_price, self.share = np.zeros((count, len(branches))), np.zeros((count, len(movers)))
         """Each step's price of each branch, and each payer's share of its cost."""
         self.book = Book(model, count, self.step, self.sum, self.max) if model.market else None
@@ -80,17 +84,42 @@ class Ledger:
         """Which steps have no result."""
         return self.step["status"] >= INFEASIBLE
 
-    def add_loading(self, steps: Ints, before: Loading, after: Loading, branches: Any = slice(None)) -> None:
-        """Record the loading at some steps. ``branches`` are the model's positions of its columns."""
-        for loading, when, count in ((before, "_before", "congested"), (after, "", "overloaded")):
+    def add_loading(
+        self, steps: Ints, before: Loading, after: Loading, branches: Any = slice(None), switched: Any = None
+    ) -> None:
+        """Record the loading at some steps.
+
+        ``branches`` are the model's positions of its columns, and ``switched`` those afterwards, with -1 for new ones.
+        """
+        for loading, when, count, rows in (
+            (before, "_before", "congested", branches),
+            (after, "", "overloaded", branches if switched is None else switched),
+        ):
             self.step[f"overload{when}_mw"][steps] = loading.overload_mw.sum(axis=1)
             self.step[f"worst_loading{when}_percent"][steps] = loading.percent.max(1, initial=0, where=loading.use > 0)
-            self.sum[count][branches] += np.count_nonzero(loading.overload_mw, axis=0)
+            self.sum[count] += self._placed(np.count_nonzero(loading.overload_mw, axis=0), rows)
             worst = self.max[f"loading{when}"]
-            worst[branches] = np.maximum(worst[branches], loading.percent.max(axis=0, initial=0))
+            np.maximum(worst, self._placed(loading.percent.max(axis=0, initial=0), rows), out=worst)
         self.sum["overload_before_mw"][branches] += before.overload_mw.sum(axis=0)
         self.step["use"][steps] = before.use.max(axis=1, initial=0)
         self.step["secure"][steps] = self.step["overload_mw"][steps] == 0
+
+    def _placed(self, values: Floats, branches: Any) -> Floats:
+        """Values of some of the model's branches as those of all."""
+        placed = np.zeros(self.shadow_price.shape[1] + 1)
+        placed[np.arange(len(placed) - 1) if isinstance(branches, slice) else branches] = values
+        return placed[:-1]
+
+    def add_switching(self, step: int, choice: Choice) -> None:
+        """Record the switching of a step whose moves have been recorded."""
+        actions, fee = choice.actions, choice.price.sum()
+        self.switched += [
+            (step, list(STATE_COLUMNS).index(et), element, closed)
+            for (et, element), closed in zip(actions.pairs(), actions.closed, strict=True)
+        ]
+        self.step["switching_cost"][step], self.step["cost"][step] = fee, self.step["cost"][step] + fee
+        if not choice.proved:
+            self.step["gap"][step] = np.nan
 
     def add_voltages(self, steps: Ints, scan: AcScan, rows: Ints | slice, *, before: bool, after: bool) -> None:
         """Record some ``rows`` of a scan as the voltages of the steps before the redispatch, after it, or both.
@@ -121,9 +150,12 @@ class Ledger:
 
     def add_binding(self, step: int, flows: Binding, voltages: Binding, branches: Any = slice(None)) -> None:
         """Record the limits that bind in one step."""
-        np.add.at(
-            self.shadow_price[step], np.arange(self.shadow_price.shape[1])[branches][flows.branch], flows.shadow_price
+        rows = (
+            np.arange(self.shadow_price.shape[1])[flows.branch]
+            if isinstance(branches, slice)
+            else branches[flows.branch]
         )
+        np.add.at(self.shadow_price[step], rows[rows >= 0], flows.shadow_price[rows >= 0])
         if len(voltages):
             self.sum["bus_binding"][voltages.branch] += 1
             np.add.at(self.sum["bus_price"], voltages.branch, voltages.shadow_price)
@@ -164,7 +196,7 @@ class Ledger:
         """Record what ``secure`` does not cover at some steps, a point each, of which only ``rows`` count."""
         self.step["unsupplied_mw"][steps[rows]] = points.unsupplied_load_mw[rows]
         most_mw = np.abs(points.flow_mw[rows]).max(axis=0)
-        self.max["flow_mw"][branches] = np.maximum(self.max["flow_mw"][branches], most_mw)
+        np.maximum(self.max["flow_mw"], self._placed(most_mw, branches), out=self.max["flow_mw"])
         counts = np.zeros(len(steps), bool)
         counts[rows] = True
         for kind, doubt in doubts.items():
@@ -199,12 +231,17 @@ class Ledger:
         serving, weight = ~congested & (cost != 0), (np.abs(cost) + 1e-9) * self.share.any(axis=1) * congested
         if serving.any() and weight.any():
             self.share[serving], self.step["inflated"][serving] = weight @ self.share / weight.sum(), 0
-        self.sum["allocated"] = cost @ self.share
+        self.sum["allocated"], self.sum["switching_cost"] = (
+            cost @ self.share,
+            self.step["switching_cost"].sum(keepdims=True),
+        )
 
     def arrays(self, first: int) -> Arrays:
         """Everything recorded, for a block that starts at position ``first`` of the series."""
         self.step["secure"] &= ~self.failed
         self.step["congested"] = self.step["overload_before_mw"] > 0
+        if self.model.job.options.curative:
+            self.step["congested"] |= self.step["status"] != UNCONGESTED
         if self.model.job.options.voltage_limits:
             self.step["congested"] |= self.step["voltage_violations_before"] > 0
         self._close()
@@ -218,8 +255,10 @@ class Ledger:
             "notes": study.notes,
             "warnings": study.warnings,
         }
+        switched = np.array(self.switched, np.int64).reshape(-1, 4)
+        switched[:, 0] += first
         groups = {
-            "step": self.step,
+            "step": self.step | {"switched": switched},
             "sum": self.sum,
             "max": self.max,
             "end": self.end,

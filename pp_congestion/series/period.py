@@ -10,13 +10,14 @@ from pandapower import pandapowerNet
 from pp_congestion.errors import InputError, check_choice, check_count, check_number, shorten, warn
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.outages import OutageOption, Outages
+from pp_congestion.grid.switching import read_candidates
 from pp_congestion.market.zonal import ZoneOption, read_zones
 from pp_congestion.period.coupling import coupling_inputs
 from pp_congestion.profiles.checks import check_profiles
 from pp_congestion.profiles.controllers import controllers
 from pp_congestion.profiles.model import ProfileFrames, Profiles
 from pp_congestion.progress import progress_bar
-from pp_congestion.redispatch.offers import PRICE_INPUTS
+from pp_congestion.redispatch.offers import price_inputs
 from pp_congestion.series.confirm import confirm_samples
 from pp_congestion.series.job import Job, SeriesModel
 from pp_congestion.series.ledger import Arrays, add_up
@@ -59,6 +60,8 @@ class Period:
                 **fields,
             )
         )
+        if options.switching is not None:
+            read_candidates(net, options.switching)
         _note_inputs(self.model, net, self.series, profiles is not None)
         _note_coupling(self.model, self.series)
 
@@ -95,7 +98,13 @@ class Period:
         options |= {"step_hours": job.step_hours, "pricing": job.pricing, "final_soc": job.final_soc}
         options |= {"horizon": self.runner.horizon, "look_ahead": self.runner.look_ahead}
         study.net = self.net
-        study.store(name, summary, tables, options=options, also_read=[*PRICE_INPUTS, *coupling_inputs(self.net)])
+        study.store(
+            name,
+            summary,
+            tables,
+            options=options,
+            also_read=[*price_inputs(self.net, job.options), *coupling_inputs(self.net)],
+        )
 
 
 def _zone_labels(net: pandapowerNet, work: pandapowerNet, zones: ZoneOption) -> pd.Series:

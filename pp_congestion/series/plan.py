@@ -16,8 +16,8 @@ from pp_congestion.period.solve import Task, solve_window
 from pp_congestion.period.window import Stage, Window
 from pp_congestion.profiles.model import Profile, Profiles
 from pp_congestion.redispatch.bids import bid_table
+from pp_congestion.redispatch.dispatch import formulate
 from pp_congestion.redispatch.move_price import least_move_price
-from pp_congestion.redispatch.run import formulate
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.ledger import Ledger
 from pp_congestion.series.states import dc_loading, dc_states, unit_states
@@ -38,6 +38,8 @@ class Plan(NamedTuple):
 def can_plan(model: SeriesModel) -> bool:
     """Whether the steps can share a problem: in DC where the flows are linear, and in AC where they share a grid."""
     options = model.job.options
+    if options.curative or options.switching is not None:
+        return False
     return model.warm if options.is_ac else options.sensitivity == "ptdf" and model.form.taps.linear
 
 

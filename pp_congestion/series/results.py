@@ -11,6 +11,7 @@ from pp_congestion.allocation.rates import rate_fields
 from pp_congestion.arrays import Bools, Floats, Ints, Texts, equal_rows, sum_by, texts
 from pp_congestion.errors import shorten
 from pp_congestion.grid.powerflow import FLOW_FUNCTIONS, voltage_band
+from pp_congestion.grid.switching import STATE_COLUMNS
 from pp_congestion.redispatch.results import describe_move_price, price_lines
 from pp_congestion.series.bills import note_weak_bills
 from pp_congestion.series.job import SeriesModel
@@ -64,6 +65,7 @@ class SeriesSummary(Summary):
         market_cost, congestion_rent, n_binding: with ``pricing``, the markets' totals, and the steps in which a limit
             binds there.
         overload_mwh, worst_loading_percent: the overloads that stay, and the highest loading, outages included.
+        curative_cost, switching_cost, n_switched: these parts of ``total_cost``, and the steps with a switching.
     """
 
     title: ClassVar[str] = "Redispatch series"
@@ -107,6 +109,9 @@ class SeriesSummary(Summary):
     congestion_rent: float = math.nan
     n_binding: int = 0
     overload_mwh: float = 0.0
+    curative_cost: float = 0.0
+    switching_cost: float = 0.0
+    n_switched: int = 0
     worst_loading_percent: float = math.nan
 
     def lines(self) -> Lines:
@@ -127,6 +132,11 @@ class SeriesSummary(Summary):
                 *price_lines(self.price_rule, self.move_price, "up to "),
                 *self.breakdown,
             ]
+        if self.curative_cost:
+            lines.append(("curative cost", f"{amount(self.curative_cost)} of the cost is expected"))
+        if self.n_switched:
+            fee = f", for {amount(self.switching_cost)} of the cost" * bool(self.switching_cost)
+            lines.append(("switching", f"in {counted(self.n_switched, 'step')}{fee}; see net.res_series_switching"))
         if self.rates and self.total_cost != self.unallocated:
             lines.append(("bills per MWh", self.rates))
         if self.unallocated:
@@ -187,6 +197,12 @@ def result_tables(model: SeriesModel, steps: pd.Index, total: Arrays, step_hours
         tables["res_series_bus"] = _bus_table(model, sums, total)
     if model.job.rule is not None:
         tables["res_series_allocation"] = bill_table(model, sums)
+    if model.job.options.switching is not None:
+        step, table, element, closed = total["step.switched"].T
+        et, labels = np.array(list(STATE_COLUMNS), dtype=object)[table], step_columns(steps, times=False)["step"]
+        tables["res_series_switching"] = pd.DataFrame(
+            {"step": labels[step], "et": et, "element": element, "closed": closed != 0}
+        )
     if not model.job.find_only:
         tables |= move_breakdown(model, sums)[0]
     return tables
@@ -212,6 +228,9 @@ def _step_table(model: SeriesModel, steps: pd.Index, total: Arrays) -> pd.DataFr
     columns |= {name: total[f"step.{name}"] for name in _STEP_COLUMNS}
     if model.job.pricing is not None:
         columns |= {name: total[f"step.{name}"] for name in ("market_cost", *MARKET_COLUMNS)}
+    options = model.job.options
+    parts = ["curative_cost"] * options.curative + ["switching_cost"] * (options.switching is not None)
+    columns |= {name: total[f"step.{name}"] for name in parts}
     reason = np.full(len(steps), None, dtype=object)
     reason[total["step.status"] >= INFEASIBLE] = total["text.reasons"]
     flow = texts(model.job.options.flow, len(steps))
@@ -329,6 +348,8 @@ def summarise(
         f"{name}h": float(np.nansum(total[f"step.{name}"]) * step_hours)
         for name in ("up_mw", "down_mw", "curtailed_mw", "shed_mw", "unsupplied_mw", "overload_mw")
     }
+    sums |= {name: float(np.nansum(total[f"step.{name}"]) * step_hours) for name in ("curative_cost", "switching_cost")}
+    sums["n_switched"] = len(np.unique(total["step.switched"][:, 0]))
     sums["worst_loading_percent"] = float(np.fmax.reduce(total["step.worst_loading_percent"]))
     period, total_cost = period_sums(total, step_hours), float(cost[solved].sum() * step_hours)
     if not model.job.find_only:

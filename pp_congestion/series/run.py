@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 from pp_congestion.allocation.shares import METHODS, Rule
 from pp_congestion.errors import check_choice, check_flag, check_number
 from pp_congestion.grid.outages import OutageOption
-from pp_congestion.grid.select import Slack
+from pp_congestion.grid.select import BranchList, Slack
 from pp_congestion.market.run import PRICINGS
 from pp_congestion.market.zonal import ZoneOption
 from pp_congestion.profiles.model import ProfileFrames
@@ -52,6 +52,12 @@ def run_redispatch_series(
     min_move_mw: float | None = None,
     max_units: int | None = None,
     time_limit_s: float | None = None,
+    curative: bool = False,
+    outage_probability: Any = 0.0,
+    switching: BranchList | None = None,
+    max_switchings: int = 1,
+    switching_price: float = 0.0,
+    radial: bool = False,
     horizon: int | None = None,
     look_ahead: int | None = None,
     final_soc: str = "initial",
@@ -75,7 +81,7 @@ def run_redispatch_series(
     the period in ``res_series_branch``, ``res_series_unit`` and ``res_series_allocation``. A step that fails
     is recorded with its reason, and the run goes on. The net's inputs stay as they are.
 
-    The options from ``flow`` to ``time_limit_s`` are those of ``run_redispatch``, for each step. In AC, every step is
+    The options from ``flow`` to ``radial`` are those of ``run_redispatch``, for each step. In AC, every step is
     solved in AC, and its voltages in p.u. are in ``res_series_step`` and ``res_series_bus``.
 
     Args:
@@ -131,6 +137,12 @@ def run_redispatch_series(
         min_move_mw=min_move_mw,
         max_units=max_units,
         time_limit_s=time_limit_s,
+        curative=curative,
+        outage_probability=outage_probability,
+        switching=switching,
+        max_switchings=max_switchings,
+        switching_price=switching_price,
+        radial=radial,
     )
     check_choice("allocation", allocation, (*METHODS, None))
     rule = Rule(
@@ -168,7 +180,9 @@ def run_redispatch_series(
         final_soc=final_soc,
     )
     summary, tables = summarise_period(period, period.run(how, "Redispatching", progress))
-    period.store("series", summary, tables, asdict(options) | {"allocation": allocation, "find_only": find_only})
+    period.store(
+        "series", summary, tables, asdict(period.model.job.options) | {"allocation": allocation, "find_only": find_only}
+    )
     return summary
 
 

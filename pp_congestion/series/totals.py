@@ -36,7 +36,7 @@ def unit_table(model: SeriesModel, sums: Arrays) -> pd.DataFrame:
 
 def bill_table(model: SeriesModel, sums: Arrays) -> pd.DataFrame:
     """``res_series_allocation``. An ext_grid's energy is a balance of import and export, and so gives no rate."""
-    payers, whole = model.study.grid.units[model.payers], sums["cost"].sum()
+    payers, whole = model.study.grid.units[model.payers], sums["cost"].sum() + sums["switching_cost"][0]
     cost, energy_mwh = sums["allocated"][model.payers], sums["scheduled_mw"][model.payers]
     columns = {
         "share": cost / whole if whole else np.zeros(len(cost)),

@@ -69,7 +69,7 @@ class Check:
 
         These are the outages of ``binding``, in its order, and then those with the highest overloads.
         """
-        self.confirmed &= _agree(predicted_mw, self.intact.p_mw)
+        self.confirmed &= agree(predicted_mw, self.intact.p_mw)
         worst = self._worst_pairs()
         ranked = worst.outage[np.argsort(-np.abs(worst.flow_mw) / worst.limit_mw, kind="stable")]
         wanted = pd.unique(np.concatenate([np.arange(0) if binding is None else binding.outage, ranked]))
@@ -89,7 +89,7 @@ class Check:
                     self.failed.append(outage)
                     continue
                 self.replayed.append(outage)
-                self.confirmed &= _agree(state.flows(*self.dc_state), self._after[outage].p_mw)
+                self.confirmed &= agree(state.flows(*self.dc_state), self._after[outage].p_mw)
                 bar.update()
 
     def overloads(self, *, all_pairs: bool = False, relative: bool = False) -> PairFlows:
@@ -155,5 +155,6 @@ class Check:
         return self._worst
 
 
-def _agree(predicted_mw: Floats, actual_mw: Floats) -> bool:
+def agree(predicted_mw: Floats, actual_mw: Floats) -> bool:
+    """Whether two sets of DC flows are the same but for rounding."""
     return bool(np.abs(predicted_mw - actual_mw).max(initial=0) <= 1e-6 * np.abs(actual_mw).max(initial=0) + 1e-7)

@@ -1,5 +1,6 @@
 """The steps that every study takes: read the net, solve under the limits, ask pandapower, store the results."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,7 @@ from pp_congestion.grid.outages import OutageOption, Outages, read_outages
 from pp_congestion.grid.powerflow import check_band
 from pp_congestion.grid.select import Element
 from pp_congestion.grid.setpoints import SetPoints
+from pp_congestion.grid.switching import Switchings, switched
 from pp_congestion.grid.unwatched import Unwatched, find_unwatched
 from pp_congestion.optimize.engine import Engine, Infeasible, Solution
 from pp_congestion.optimize.limits import FlowLimits
@@ -64,15 +66,33 @@ class Study:
         self.outages = read_outages(net, self.grid, outages, self.model.unit_injection_mw, ac=self.flow.is_ac)
         self.screen = Screen(self.model, self.outages, progress=progress)
         self.notes: list[str] = []
+        self.held: list[tuple[str, bool]] | None = None
         self.causes: dict[str, str] = {}
         """Why the overloads of the last result stay, if soft limits have left them."""
 
     @classmethod
     def from_record(cls, net: pandapowerNet, record: records.Record, *, progress: bool = False) -> "Study":
-        """The study behind stored results, with the same outages."""
+        """The study behind stored results, with the same outages, and as they are switched."""
         outages = record.options.get("outages")
         flow = FlowOptions.among(record.options)
+        if "res_redispatch_switching" in record.tables:
+            net = switched(net, Switchings.from_table(net.get("res_redispatch_switching")))
         return cls(net, outages=Outages(**outages) if outages else None, progress=progress, flow=flow)
+
+    def apart(self, net: pandapowerNet | None = None) -> "Study":
+        """This study, or the same of another net, which keeps its notes to itself until it is to ``rejoin``."""
+        other = copy.copy(self)
+        if net is not None:
+            vars(other).pop("unwatched", None)
+            Study.__init__(other, net, outages=self.outages.rules, progress=self.progress, flow=self.flow)
+        other.notes, other.held = self.notes.copy(), []
+        return other
+
+    def rejoin(self, first: "Study") -> None:
+        """Pass on the notes that were held, and from now on share those of the study that this came from."""
+        for text, warning in self.held or ():
+            first.note(text, warning=warning)
+        self.notes, self.held = first.notes, None
 
     def state(self, outage: int = -1) -> GridState:
         """The grid after the outage at this position of ``outages``; by default the intact one."""
@@ -80,7 +100,9 @@ class Study:
 
     def note(self, text: str, *, warning: bool = False) -> None:
         """Add a note to the summary, once, and issue it as a warning if asked."""
-        if text not in self.notes:
+        if self.held is not None:
+            self.held.append((text, warning))
+        elif text not in self.notes:
             self.notes.append(text)
             if warning:
                 warn(text)

@@ -116,6 +116,10 @@ class Coupling:
         """The actual MW that the profiles give each unit that is no slack."""
         return self.read(profiles, "p_mw", 0.0) * self.read(profiles, "scaling", 1.0) * self.running(profiles)
 
+    def due_mwh(self, span: Span) -> Floats:
+        """The energy at which a window ends after each step: the first one, as far as that step's range allows."""
+        return np.clip(self.initial_mwh, span.min_e_mwh, span.max_e_mwh)
+
     def first_start(self) -> Start:
         """The start of the period."""
         return Start(np.tile(self.initial_mwh, (2, 1)), np.full((2, len(self)), np.nan))
@@ -125,6 +129,15 @@ class Coupling:
         span, percent = self.span(now, 1.0), self.read(now, "soc_percent", np.nan)[0]
         low, high, is_storage = span.min_e_mwh[0], span.max_e_mwh[0], span.is_storage
         self._refuse(((percent < 0) | (percent > 100))[None], "soc_percent", "must be from 0 to 100")
+        if (
+            is_storage.any()
+            and "efficiency_percent" in self._net.storage
+            and "charge_efficiency" not in self._net.storage
+        ):
+            text = (
+                "storage.efficiency_percent is not read; set charge_efficiency and discharge_efficiency, from 0 to 1."
+            )
+            study.note(text, warning=True)
         endless = np.isinf(high)
         low, high = np.where(endless, 0.0, low), np.where(endless, 0.0, high)
         given_mwh = percent / 100 * high

@@ -40,7 +40,8 @@ class OneWaySearch:
         """The best answer, with its gap. Raises ``Infeasible`` without a point if there can be none."""
         problem, most = self._engine.problem, np.clip(EFFORT // len(self._upper), FEWEST_SOLVES, MOST_SOLVES)
         ties, problem.ties = problem.ties, None
-        self._dive()
+        if not self._dive(as_scheduled=False):
+            self._dive(as_scheduled=True)
         waiting = self._branches(self._relaxed, {})
         while waiting and self._solves < (most if np.isfinite(self._cost) else MOST_SOLVES):
             bound, closed = waiting.pop()
@@ -48,7 +49,10 @@ class OneWaySearch:
                 waiting += self._branches(solution, closed)
         if np.isinf(self._cost):
             if waiting:
-                raise ConvergenceError("no dispatch was found in which no storage charges and discharges at once")
+                raise ConvergenceError(
+                    "every answer that was found has a storage charge and discharge at once. Pass overload_price, or"
+                    " a shorter horizon."
+                )
             raise Infeasible(None)
         problem.ties = ties
         best = self._solve(self._best)
@@ -58,13 +62,14 @@ class OneWaySearch:
         gap = relative_gap(self._cost, min([self._cost, *(branch.bound for branch in waiting)]))
         return replace(best, gap=max(gap, best.gap))
 
-    def _dive(self) -> None:
+    def _dive(self, *, as_scheduled: bool) -> bool:
         solution: Solution | None = self._relaxed
         closed: dict[int, float] = {}
         while solution and (both := self._window.both_mw(solution.x) > 0).any():
-            closed = closed | dict(zip(*self._window.one_way(solution.x, both), strict=True))
+            closed = closed | dict(zip(*self._window.one_way(solution.x, both, as_scheduled=as_scheduled), strict=True))
             solution = self._solve(closed)
         self._solves = 0
+        return solution is not None
 
     def _branches(self, solution: Solution, closed: dict[int, float]) -> list[_Branch]:
         both_mw, bound = self._window.both_mw(solution.x), self._objective(solution)

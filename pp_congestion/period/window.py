@@ -80,9 +80,16 @@ class Window:
         both_mw = np.minimum(*(self._base_mw + x[self._ways])) * self._lossy
         return np.where(both_mw > AT_ONCE_MW, both_mw, 0.0)
 
-    def one_way(self, x: Floats, cells: Bools, *, other: bool = False) -> tuple[Ints, Floats]:
-        """The variables and their upper bounds by which storages keep to their main way at ``x``, or to the other."""
-        charge_mw, discharge_mw = self._base_mw + x[self._ways]
+    def one_way(
+        self, x: Floats, cells: Bools, *, other: bool = False, as_scheduled: bool = False
+    ) -> tuple[Ints, Floats]:
+        """The variables and their upper bounds by which storages keep to their main way at ``x``, or to the other.
+
+        With ``as_scheduled`` the main way is that of the schedule, where it has one, so that it stays possible.
+        """
+        charge_mw, discharge_mw = np.where(
+            self._base_mw.any(axis=0) & as_scheduled, self._base_mw, self._base_mw + x[self._ways]
+        )
         closed = ((charge_mw >= discharge_mw) != other)[cells].astype(int)
         cell = np.arange(len(closed))
         return self._ways[:, cells][closed, cell], -self._base_mw[:, cells][closed, cell]

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pp_congestion.arrays import Floats
+from pp_congestion.arrays import Bools, Floats
 from pp_congestion.grid.model import Elements, Units
 from pp_congestion.grid.setpoints import SetPoints, unit_set_points
 from pp_congestion.optimize.actions import Actions, add_balance
@@ -78,6 +78,7 @@ class Formulation:
         """The variables that are MW moved."""
         self.problem.nudged = np.concatenate([self.moves, self.taps.variables])
         self.orders: Orders | None = None
+        self._loss_mw = 0.0
         if self._options.has_orders:
             rules = self._options.min_move_mw, self._options.max_units
             self.orders = add_orders(self.problem, steps, self.accepted, self._reach_mw(), *rules)
@@ -108,7 +109,13 @@ class Formulation:
         """
         if self._options.finds_move_price:
             self.price_moves(0.0)
-            self.price_moves(least_move_price(self.trades(absorbed), self.moves))
+            self.price_moves(least_move_price(self.trades(absorbed), self.moves, self.covers_losses()))
+
+    def covers_losses(self) -> Bools:
+        """Which of ``moves`` only take back what a slack gives for the AC losses, of which no market knows."""
+        steps = self.steps
+        own = self.grid.units.slack[steps.owner] & (steps.direction < 0) & (self.volume > 0)
+        return np.r_[own & (self.volume <= 1.01 * self._loss_mw), np.zeros(len(self.dclines.steps), bool)]
 
     def trades(self, absorbed: Floats | None = None) -> Problem:
         """The balanced problem of the MW that may move, whatever the rules for orders say."""
@@ -146,8 +153,9 @@ class Formulation:
 
     def move_price(self, x: Floats) -> float:
         """The highest that a move at ``x`` has, or without one, that any would have."""
-        moved = x[self.moves] > 1e-6
-        return float(self.move_prices[moved if moved.any() else slice(None)].max(initial=0))
+        counts = ~self.covers_losses() if self._loss_mw else np.ones(len(self.moves), bool)
+        moved = counts & (x[self.moves] > 1e-6)
+        return float(self.move_prices[moved if moved.any() else counts].max(initial=0))
 
     def _reach_mw(self) -> float:
         """More than any unit has reason to move."""
@@ -155,7 +163,7 @@ class Formulation:
 
     def allow_unpaid(self, loss_mw: float) -> None:
         """Let the slacks of ``unpaid`` move by as much as the losses at the schedule, within their range."""
-        units = self.grid.units
+        units, self._loss_mw = self.grid.units, abs(loss_mw)
         room_mw = np.array([units.max_p_mw - self.schedule_mw, self.schedule_mw - units.min_p_mw])[self._unpaid]
         self.problem.upper[self.unpaid] = np.clip(room_mw, 0.0, abs(loss_mw))
 

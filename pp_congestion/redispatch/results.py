@@ -40,9 +40,9 @@ PRICE_RULES = {
 def describe_move_price(move_price: float, lead: str = "") -> str:
     """The note on a default ``move_price`` above 0."""
     return (
-        f"The schedule is not the cheapest, so by default a move_price of {lead}{amount(move_price, 'per MWh')} keeps"
-        " the operator from trading. It favours few MW over cheap ones, and counts against overload_price and"
-        " shed_price. For the cheapest dispatch, clear a market first or pass move_price=0."
+        f"Trade would pay at this schedule, so by default a move_price of {lead}{amount(move_price, 'per MWh')} keeps"
+        " the operator from it. That favours few MW over cheap ones, burdens storage both ways, and counts against"
+        " overload_price and shed_price. Pass move_price=0 for the cheapest dispatch."
     )
 
 

@@ -93,8 +93,8 @@ def run_redispatch(
         max_units: at most so many units move. Taps and dclines do not count.
         time_limit_s: ends the search for the switching, and that for whole numbers (those two options, taps, the
             direction of a dcline), with the best answer so far. ``summary.gap`` says how good that is.
-        curative: after an outage, flows keep ``max_loading_percent_nminus1`` at once, and the permanent limit once units
-            and dclines have moved by up to their ``curative_mw``, and phase shifters by their ``curative_steps``.
+        curative: after an outage, flows keep ``max_loading_percent_nminus1`` at once, and the permanent limit once
+            units and dclines have moved by up to their ``curative_mw``, and phase shifters by their ``curative_steps``.
             These moves are in ``net.res_redispatch_curative``; see ``apply_curative``. In DC only.
         outage_probability: weighs the price of curative moves in ``cost``: one number, one for each outage, or
             ``{(et, element): probability}``. Moves that are free are the smallest that will do.

@@ -147,7 +147,7 @@ class AcBlock:
 
     def _move_to(self, step: int) -> None:
         self.model.move_to(self.profiles, self.states, step, self.schedule_mw[step])
-        if len(self.model.form.unpaid):
+        if len(self.model.form.unpaid) or self.model.job.options.finds_move_price:
             self.model.form.allow_unpaid(self.before.intact.states.s_mva[step].real.sum())
 
     def _net_at(self, step: int, x: Floats) -> pandapowerNet:
@@ -207,7 +207,7 @@ class AcBlock:
             self._move_to(step)
             if absorbed is not None:
                 form.steer(absorbed[k])
-            self.ledger.step["move_price"][step] = form.move_prices.max(initial=0)
+            self.ledger.step["move_price"][step] = form.move_price(0 * problem.cost)
             arrays = problem.lower, problem.upper, problem.cost, problem.quadratic
             rows.append((*map(np.copy, arrays), *Terms.of(form)))
         return [np.array(each) for each in zip(*rows, strict=True)]

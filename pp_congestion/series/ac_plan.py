@@ -17,8 +17,8 @@ from pp_congestion.redispatch.search import Joint, search
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.plan import window_move_price
 
-MOST_ROUNDS = 12
-"""Searches in which storages that charge and discharge at once are held to their main way."""
+LAST_ROUND, MOST_ROUNDS = 3, 8
+"""Storages that charge and discharge at once are held to their main way, and from the last round on all are."""
 
 
 class AcWindow(NamedTuple):
@@ -38,29 +38,35 @@ def plan_in_ac(task: AcWindow) -> tuple[Ending, float]:
     form, options, absorbed = model.form, model.job.options, plant.rows.absorbed(plant.before)
     stages: list[Stage | None] = [None] * len(idle_mw)
     trades, moves = stages.copy(), [np.arange(0)] * len(idle_mw)
+    apart = []
     for k, step in enumerate(steps.tolist()):
         move_to(step)
         stages[step] = stage = Stage(form.problem.copy(), form.effect, form.grid.units, form.schedule_mw, None)
         trades[step], moves[step] = stage._replace(problem=form.trades(absorbed[k])), form.moves
+        apart.append(form.covers_losses())
     window, move_price = Window(stages, rules, idle_mw), options.move_price or 0.0
     problem, start = window.problem, Window(trades, rules, idle_mw).problem
     if options.finds_move_price:
-        prices = np.concatenate(window_move_price(trades, moves, rules, idle_mw))
-        move_price = float(prices.max(initial=0))
+        prices = np.concatenate(window_move_price(trades, moves, rules, idle_mw, np.concatenate(apart)))
+        move_price = float(prices[~np.concatenate(apart)].max(initial=0))
         problem.cost[(window.first[steps, None] + form.moves).ravel()] += prices
     problem.deadline, start.ties = form.problem.deadline + (options.time_limit_s or 0.0) * (len(steps) - 1), None
     start.cost, start.quadratic = np.where(start.lower == 0, 1.0, 0.0), np.zeros(problem.n_variables)
 
+    widest, as_scheduled, most = problem.upper.copy(), False, start.upper
     for round_ in range(MOST_ROUNDS):
-        start.upper = np.minimum(start.upper, problem.upper)
+        start.upper = np.minimum(most, problem.upper)
         if (nearest := Engine(start.copy(), []).try_solve()) is None:
-            break
+            if as_scheduled:
+                break
+            problem.upper, as_scheduled = widest.copy(), True
+            continue
         arrays = problem.lower[None], problem.upper[None], problem.cost[None], problem.quadratic[None]
         ending = search(plant, form, options, arrays, joint=Joint(problem, len(steps), nearest.x))
         both = window.both_mw(ending.x[0]) > 0
         if not both.any():
             n_items = {"flow": len(model.study.grid.branches), "voltage": len(model.study.grid.bus)}
             return split_ending(ending, len(steps), form.problem.n_variables, n_items), move_price
-        variables, upper = window.one_way(ending.x[0], both | (round_ >= MOST_ROUNDS - 2))
+        variables, upper = window.one_way(ending.x[0], both | (round_ >= LAST_ROUND), as_scheduled=as_scheduled)
         problem.upper[variables] = upper
     raise ConvergenceError("no redispatch was found that keeps the ramps and the energy of storage; raise horizon")

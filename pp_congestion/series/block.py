@@ -72,8 +72,8 @@ def _rules(model: SeriesModel, block: Block) -> Rules | None:
     if block.start is None:
         return None
     coupling, job = model.coupling, model.job
-    final_mwh = coupling.initial_mwh * (np.nan if block.is_last and job.final_soc == "free" else 1.0)
     span = coupling.span(block.profiles, job.step_hours)
+    final_mwh = coupling.due_mwh(span)[-1] * (np.nan if block.is_last and job.final_soc == "free" else 1.0)
     return Rules(span, block.start, coupling.traded, final_mwh, from_schedule=False, at_border=not block.is_last)
 
 

@@ -63,7 +63,7 @@ class Period:
         if options.switching is not None:
             read_candidates(net, options.switching)
         _note_inputs(self.model, net, self.series, profiles is not None)
-        _note_coupling(self.model, self.series)
+        _note_coupling(self.model, self.series, chosen=time_steps is not None)
 
     def run(
         self,
@@ -143,13 +143,19 @@ def _note_inputs(model: SeriesModel, net: pandapowerNet, series: Profiles, profi
         )
 
 
-def _note_coupling(model: SeriesModel, series: Profiles) -> None:
-    coupling, study = model.coupling, model.study
+def _note_coupling(model: SeriesModel, series: Profiles, *, chosen: bool) -> None:
+    coupling, study, units = model.coupling, model.study, model.study.grid.units
+    if model.job.pricing and len(fixed := np.flatnonzero((units.et == "storage") & ~units.controllable)):
+        study.note(
+            "Storage that is not controllable takes no part in the market, and keeps its p_mw whatever its energy:"
+            f" {named(units, fixed)}."
+        )
     if not len(coupling):
         return
-    labels = series.steps.values.astype("int64")
-    if len(labels) > 1 and ((gaps := np.diff(labels)) != gaps[0]).any() | (gaps[0] <= 0):
-        text = "The steps are not evenly spaced in rising order, but storage and ramps take each to follow the last."
+    gaps = np.diff(series.steps.values.astype("int64"))
+    sampled = chosen and not isinstance(series.steps, pd.DatetimeIndex) and (gaps != 1).any()
+    if sampled or (gaps <= 0).any() or len(set(gaps)) > 1:
+        text = "The steps do not follow each other evenly, but storage and ramps take each to follow the last."
         study.note(text, warning=True)
     if coupling.moved.any() and not can_plan(model):
         study.note(

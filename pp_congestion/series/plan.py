@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_congestion.arrays import Floats, Ints
-from pp_congestion.errors import CongestionError
+from pp_congestion.arrays import Bools, Floats, Ints
+from pp_congestion.errors import CongestionError, ConvergenceError
 from pp_congestion.optimize.actions import add_balance
 from pp_congestion.optimize.engine import Solution
 from pp_congestion.optimize.limits import FlowLimits
@@ -48,11 +48,13 @@ def is_at_schedule(rules: Rules) -> bool:
     return not any((np.abs(np.diff(each, axis=0)) > 1e-7).any() for each in rules.start)
 
 
-def window_move_price(trades: list[Stage | None], moves: list[Ints], rules: Rules, idle_mw: Floats) -> list[Floats]:
+def window_move_price(
+    trades: list[Stage | None], moves: list[Ints], rules: Rules, idle_mw: Floats, apart: Bools | None = None
+) -> list[Floats]:
     """The default ``move_price`` for the ``Formulation.trades`` of the steps, at which storage earns nothing either."""
     window = Window(trades, rules, idle_mw)
     every = np.concatenate([own + at for own, at in zip(moves, window.first, strict=False)])
-    return np.split(least_move_price(window.problem, every), starts([len(own) for own in moves])[1:-1])
+    return np.split(least_move_price(window.problem, every, apart), starts([len(own) for own in moves])[1:-1])
 
 
 def plan_in_dc(ledger: Ledger, profiles: Profiles, rules: Rules) -> Plan:
@@ -74,7 +76,8 @@ def plan_in_dc(ledger: Ledger, profiles: Profiles, rules: Rules) -> Plan:
     task = Task(rules, idle_mw, options.overload_price, "redispatch", steps.alone, time_limit_s=time_limit_s)
     solutions, errors, _ = solve_window(steps.stages, task)
     for step, error in errors.items():
-        ledger.fail(step, error)
+        if step in steps.congested or not isinstance(error, ConvergenceError):  # else it stays at its schedule
+            ledger.fail(step, error)
     moved = {
         step: own
         for step, own in solutions.items()

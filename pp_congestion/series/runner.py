@@ -144,9 +144,10 @@ class Runner:
         first = coupling.first_start()
         if self.in_turn or len(self.cuts) == 1:
             return {0: first}
-        stored_mwh = coupling.span(self.series, self.model.job.step_hours).stored_mwh(coupling.schedule_mw(self.series))
-        before_mwh = (stored_mwh.cumsum(axis=0) - stored_mwh) * ~coupling.traded
-        return {cut.first: first._replace(e_mwh=first.e_mwh + before_mwh[cut.first]) for cut in self.cuts}
+        span = coupling.span(self.series, self.model.job.step_hours)
+        planned_mwh = coupling.initial_mwh + span.stored_mwh(coupling.schedule_mw(self.series)).cumsum(axis=0)
+        e_mwh = np.where(coupling.traded, coupling.due_mwh(span), planned_mwh)
+        return {0: first} | {cut.end: first._replace(e_mwh=np.tile(e_mwh[cut.end - 1], (2, 1))) for cut in self.cuts}
 
     def _block(self, cut: Cut, starts: dict[int, Start]) -> Block:
         profiles, priority = self.series[cut.first : cut.sight], self.priority[cut.first : cut.end]

@@ -275,3 +275,12 @@ def test_a_storage_pays_its_cost_for_all_that_it_discharges():
     pp.create_pwl_cost(net, 0, "storage", [[-30, 0, -1.0], [0, 30, 0.0]])
     summary = pc.run_market_series(net, profiles, simultaneous="report", max_confirmed=0)
     assert summary.total_cost == pytest.approx(8856 + 43.2)
+
+
+@pytest.mark.parametrize("horizon", [None, 2])
+def test_a_storage_ends_as_near_to_its_first_energy_as_its_range_allows(horizon):
+    net, profiles = two_bus()
+    profiles["storage", "max_e_mwh"] = pd.DataFrame({0: [50.0, 9.0, 50.0, 8.0]})
+    pc.run_market_series(net, profiles, horizon=horizon, max_confirmed=0)
+    assert net.res_market_series_storage.e_mwh.tolist()[1::2] == pytest.approx([9, 8])
+    assert_energies(net, net.res_market_series_storage, ends=False)

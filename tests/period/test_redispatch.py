@@ -187,3 +187,11 @@ def test_equal_circuits_that_stay_overloaded_bind_once_in_each_hour():
     net.gen["max_p_mw"] = 300.0
     pc.run_redispatch_series(net, profiles, pricing="uniform", overload_price=100.0, max_confirmed=0)
     assert net.res_series_branch.binding_hours.tolist() == [3, 3]
+
+
+@pytest.mark.slow
+def test_in_ac_the_losses_on_a_dear_slack_do_not_idle_the_battery():
+    net, profiles = two_bus()
+    summary = pc.run_redispatch_series(net, profiles, pricing="uniform", price_rule="cost", flow="ac")
+    assert summary.total_cost == pytest.approx(4700 - 3600, rel=0.03)
+    assert summary.move_price < 0.5

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from pp_congestion.arrays import Floats
 from pp_congestion.optimize.chords import solve_by_chords
-from pp_congestion.optimize.interior import ABSOLUTE, RELATIVE, solve_dense
+from pp_congestion.optimize.interior import ABSOLUTE, MAX_STEPS, RELATIVE, solve_dense
 from pp_congestion.optimize.lp import LinearSolver, Optimum
 from pp_congestion.optimize.problem import Problem
 
@@ -13,6 +13,8 @@ _DENSE_VARIABLES = 1500
 """Up to this size, a problem with many dense limit rows is faster in PIQP's dense solver."""
 _MANY_ENTRIES = 5000
 """From this many coefficients on, ``solve_dense`` is faster than PIQP if the rows are dense."""
+_MANY_VARIABLES, _LARGE_MW = 3000, 1000.0
+"""The duality gap of a larger problem is measured against what is at stake, in which wider ranges count as this."""
 _STALLED = 100
 """Rounding can hold PIQP just short of its tolerances. Its last point counts if it is within this many times them."""
 
@@ -55,6 +57,11 @@ def nearly_optimal(problem: Problem) -> Floats | None:
     return None if optimum is None else np.clip(optimum.x, problem.lower, problem.upper)
 
 
+def _at_stake(problem: Problem) -> float:
+    """The size of the terms of the cost. Rounding follows it, also where payments and refunds cancel to nothing."""
+    return float(np.abs(problem.cost) @ np.minimum(problem.upper - problem.lower, _LARGE_MW))
+
+
 def _solve_piqp(problem: Problem, *, feasible_is_enough: bool = False) -> Optimum | None:
     import piqp
 
@@ -63,6 +70,9 @@ def _solve_piqp(problem: Problem, *, feasible_is_enough: bool = False) -> Optimu
     solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = ABSOLUTE
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = RELATIVE
+    if large := problem.n_variables > _MANY_VARIABLES:
+        solver.settings.max_iter = MAX_STEPS
+        solver.settings.eps_duality_gap_abs += RELATIVE * _at_stake(problem)
     if feasible_is_enough:
         solver.settings.max_iter, solver.settings.eps_abs, solver.settings.eps_duality_gap_rel = 30, 1e-8, 1e-10
     hessian = sparse.diags_array(2 * problem.quadratic)
@@ -74,7 +84,12 @@ def _solve_piqp(problem: Problem, *, feasible_is_enough: bool = False) -> Optimu
     status, result, duals = solver.solve(), solver.result, np.zeros(problem.n_rows)
     info = result.info
     errors = np.array([info.primal_res, info.dual_res, info.duality_gap])
-    close = (errors <= _STALLED * (ABSOLUTE + RELATIVE * np.array([0, 0, abs(info.primal_obj)]))).all()
+    allowed = [
+        ABSOLUTE,
+        ABSOLUTE * (100 if large else 1),
+        solver.settings.eps_duality_gap_abs + RELATIVE * abs(info.primal_obj),
+    ]
+    close = (errors <= _STALLED * np.array(allowed)).all()
     close |= feasible_is_enough and info.primal_res <= _STALLED * ABSOLUTE
     if status != piqp.PIQP_SOLVED and not (status == piqp.PIQP_MAX_ITER_REACHED and close):
         return None

@@ -172,6 +172,8 @@ class Rules:
     from_schedule: bool
     at_border: bool
     """Whether more steps follow."""
+    is_whole: bool
+    """Whether the window is the whole period."""
 
     def for_redispatch(self, members: Bools) -> "Rules":
         """The same window after its market."""

@@ -14,11 +14,13 @@ from pp_congestion.arrays import Floats
 from pp_congestion.errors import ConvergenceError
 from pp_congestion.optimize.engine import Engine, Infeasible, Solution
 from pp_congestion.optimize.whole import relative_gap
-from pp_congestion.period.window import Window
+from pp_congestion.period.window import Way, Window
 
 EFFORT = 200_000
 """The solves of a search times the window's variables. A count, and not a time, makes the result repeatable."""
 FEWEST_SOLVES, MOST_SOLVES = 4, 300
+GOOD_GAP = 1e-3
+"""Beyond it, a second first answer is tried, in which storages take their ways in turn."""
 
 
 class _Branch(NamedTuple):
@@ -40,8 +42,11 @@ class OneWaySearch:
         """The best answer, with its gap. Raises ``Infeasible`` without a point if there can be none."""
         problem, most = self._engine.problem, np.clip(EFFORT // len(self._upper), FEWEST_SOLVES, MOST_SOLVES)
         ties, problem.ties = problem.ties, None
-        if not self._dive(as_scheduled=False):
-            self._dive(as_scheduled=True)
+        self._dive("main")
+        if np.isinf(self._cost) or relative_gap(self._cost, self._objective(self._relaxed)) > GOOD_GAP:
+            self._dive("turns")
+        if np.isinf(self._cost):
+            self._dive("schedule")
         waiting = self._branches(self._relaxed, {})
         while waiting and self._solves < (most if np.isfinite(self._cost) else MOST_SOLVES):
             bound, closed = waiting.pop()
@@ -62,14 +67,13 @@ class OneWaySearch:
         gap = relative_gap(self._cost, min([self._cost, *(branch.bound for branch in waiting)]))
         return replace(best, gap=max(gap, best.gap))
 
-    def _dive(self, *, as_scheduled: bool) -> bool:
+    def _dive(self, rule: Way) -> None:
         solution: Solution | None = self._relaxed
         closed: dict[int, float] = {}
         while solution and (both := self._window.both_mw(solution.x) > 0).any():
-            closed = closed | dict(zip(*self._window.one_way(solution.x, both, as_scheduled=as_scheduled), strict=True))
+            closed = closed | dict(zip(*self._window.one_way(solution.x, both, rule=rule), strict=True))
             solution = self._solve(closed)
         self._solves = 0
-        return solution is not None
 
     def _branches(self, solution: Solution, closed: dict[int, float]) -> list[_Branch]:
         both_mw, bound = self._window.both_mw(solution.x), self._objective(solution)

@@ -115,11 +115,15 @@ def _conflicts(window: Window, engine: Engine, task: Task) -> dict[int, Congesti
     breaches = find_breaches(window.stages, task)
     blamed = list(overloads) or sorted({step for step, _ in breaches} & set(live)) or live
     errors: dict[int, CongestionError] = {}
+    steps = task.rules.span.profiles.steps
+    window_text = (
+        f" Only the steps {steps[0]} to {steps[-1]} were solved together; a longer horizon or look_ahead may find one."
+    ) * (not task.rules.is_whole)
     for step in blamed:
         nearest = [text for _, text in sorted(breaches, key=lambda breach: abs(breach[0] - step))]
         left_text = f" At best that leaves {describe_overloads(overloads[step])}." if step in overloads else ""
         needed = f" For an answer, {'; '.join(nearest[:3])}." * bool(nearest)
-        text = f"No {task.what} keeps the ramps and the energy of storage.{left_text}{needed}"
+        text = f"No {task.what} keeps the ramps and the energy of storage.{left_text}{needed}{window_text}"
         errors[step] = InfeasibleError(text, overloads.get(step))
     return errors
 

@@ -12,7 +12,7 @@ As everywhere, the variables are changes from the schedule.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -26,6 +26,7 @@ from pp_congestion.optimize.steps import StepLimits, diagonal, side_by_side, sta
 from pp_congestion.period.coupling import Rules
 
 AT_ONCE_MW = 1e-6
+Way = Literal["main", "schedule", "turns"]
 
 
 class Stage(NamedTuple):
@@ -80,17 +81,19 @@ class Window:
         both_mw = np.minimum(*(self._base_mw + x[self._ways])) * self._lossy
         return np.where(both_mw > AT_ONCE_MW, both_mw, 0.0)
 
-    def one_way(
-        self, x: Floats, cells: Bools, *, other: bool = False, as_scheduled: bool = False
-    ) -> tuple[Ints, Floats]:
+    def one_way(self, x: Floats, cells: Bools, *, other: bool = False, rule: Way = "main") -> tuple[Ints, Floats]:
         """The variables and their upper bounds by which storages keep to their main way at ``x``, or to the other.
 
-        With ``as_scheduled`` the main way is that of the schedule, where it has one, so that it stays possible.
+        By the ``rule`` "schedule" that is the way of the schedule, where it has one, so that it stays possible. By
+        "turns" a storage takes its ways in turn, each for the share of the time that it has at ``x``.
         """
-        charge_mw, discharge_mw = np.where(
-            self._base_mw.any(axis=0) & as_scheduled, self._base_mw, self._base_mw + x[self._ways]
-        )
-        closed = ((charge_mw >= discharge_mw) != other)[cells].astype(int)
+        as_scheduled = self._base_mw.any(axis=0) & (rule == "schedule")
+        charge_mw, discharge_mw = np.where(as_scheduled, self._base_mw, self._base_mw + x[self._ways])
+        charges = charge_mw >= discharge_mw
+        if rule == "turns":
+            share = np.divide(charge_mw, charge_mw + discharge_mw, out=np.zeros(cells.shape), where=cells)
+            charges = np.diff(np.floor(share.cumsum(axis=0) + 0.5), axis=0, prepend=0) > 0
+        closed = (charges != other)[cells].astype(int)
         cell = np.arange(len(closed))
         return self._ways[:, cells][closed, cell], -self._base_mw[:, cells][closed, cell]
 

@@ -10,15 +10,16 @@ from pp_congestion.errors import ConvergenceError
 from pp_congestion.optimize.engine import Engine
 from pp_congestion.optimize.successive import Ending
 from pp_congestion.period.coupling import Rules
-from pp_congestion.period.window import Stage, Window
+from pp_congestion.period.window import Stage, Way, Window
 from pp_congestion.redispatch.ac_plant import AcPlant
 from pp_congestion.redispatch.joint_plant import split_ending
-from pp_congestion.redispatch.search import Joint, search
+from pp_congestion.redispatch.search import Joint, programme, search
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.plan import window_move_price
 
-LAST_ROUND, MOST_ROUNDS = 3, 8
-"""Storages that charge and discharge at once are held to their main way, and from the last round on all are."""
+SCOUTING_ROUNDS, LAST_SEARCH, MOST_ROUNDS = 6, 1, 14
+"""Storages that charge and discharge at once are held to their main way: first by the linear problem at the schedule,
+which is quick, and then by the searches. After the last of these all storages are."""
 
 
 class AcWindow(NamedTuple):
@@ -53,20 +54,29 @@ def plan_in_ac(task: AcWindow) -> tuple[Ending, float]:
     problem.deadline, start.ties = form.problem.deadline + (options.time_limit_s or 0.0) * (len(steps) - 1), None
     start.cost, start.quadratic = np.where(start.lower == 0, 1.0, 0.0), np.zeros(problem.n_variables)
 
-    widest, as_scheduled, most = problem.upper.copy(), False, start.upper
+    widest, most = problem.upper.copy(), start.upper
+    rule: Way = "main"
+    searches, x = 0, None
     for round_ in range(MOST_ROUNDS):
         start.upper = np.minimum(most, problem.upper)
         if (nearest := Engine(start.copy(), []).try_solve()) is None:
-            if as_scheduled:
+            if rule == "schedule":
                 break
-            problem.upper, as_scheduled = widest.copy(), True
+            problem.upper, rule, x = widest.copy(), "schedule", None
             continue
         arrays = problem.lower[None], problem.upper[None], problem.cost[None], problem.quadratic[None]
-        ending = search(plant, form, options, arrays, joint=Joint(problem, len(steps), nearest.x))
-        both = window.both_mw(ending.x[0]) > 0
+        joint, scouting = Joint(problem, len(steps), nearest.x), searches == 0 and round_ < SCOUTING_ROUNDS
+        if scouting or x is not None:
+            first = joint._replace(start=nearest.x if x is None else x)
+            found = programme(plant, form, options, arrays, joint=first).single_step().x[0]
+            joint = joint if x is None else joint._replace(start=found)
+        if not (scouting and window.both_mw(found).any()):
+            ending, searches = search(plant, form, options, arrays, joint=joint), searches + 1
+            found = x = ending.x[0]
+        both = window.both_mw(found) > 0
         if not both.any():
             n_items = {"flow": len(model.study.grid.branches), "voltage": len(model.study.grid.bus)}
             return split_ending(ending, len(steps), form.problem.n_variables, n_items), move_price
-        variables, upper = window.one_way(ending.x[0], both | (round_ >= LAST_ROUND), as_scheduled=as_scheduled)
+        variables, upper = window.one_way(found, both | (searches >= LAST_SEARCH), rule=rule)
         problem.upper[variables] = upper
     raise ConvergenceError("no redispatch was found that keeps the ramps and the energy of storage; raise horizon")

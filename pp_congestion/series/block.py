@@ -74,7 +74,8 @@ def _rules(model: SeriesModel, block: Block) -> Rules | None:
     coupling, job = model.coupling, model.job
     span = coupling.span(block.profiles, job.step_hours)
     final_mwh = coupling.due_mwh(span)[-1] * (np.nan if block.is_last and job.final_soc == "free" else 1.0)
-    return Rules(span, block.start, coupling.traded, final_mwh, from_schedule=False, at_border=not block.is_last)
+    place = {"at_border": not block.is_last, "is_whole": block.is_last and block.first == 0}
+    return Rules(span, block.start, coupling.traded, final_mwh, from_schedule=False, **place)
 
 
 def _run_arrays(ledger: Ledger, block: Block, tick: Callable[[], object], plan: Plan | None) -> Ints:

@@ -43,7 +43,7 @@ def coupling_tables(period: Period, total: Arrays) -> dict[str, pd.DataFrame]:
     if (units.et == "storage").any():
         tables["res_series_storage"] = storage_table(period, total, redispatched=True)
     if (own := units.et != "storage").any():
-        planned_mw = total["step.planned_mw"][:, own]
+        planned_mw = np.where(total["step.status"][:, None] < INFEASIBLE, total["step.planned_mw"][:, own], np.nan)
         values = {"p_before_mw": planned_mw, "p_mw": planned_mw + total["step.moved_mw"][:, own]}
         tables["res_series_ramp"] = by_step(period.series.steps, units.labels(own), values)
     return tables

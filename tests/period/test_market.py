@@ -284,3 +284,21 @@ def test_a_storage_ends_as_near_to_its_first_energy_as_its_range_allows(horizon)
     pc.run_market_series(net, profiles, horizon=horizon, max_confirmed=0)
     assert net.res_market_series_storage.e_mwh.tolist()[1::2] == pytest.approx([9, 8])
     assert_energies(net, net.res_market_series_storage, ends=False)
+
+
+def test_an_infeasible_window_is_not_taken_for_an_infeasible_period():
+    net, profiles = two_bus([50, 50, 115, 50], soc_percent=0.0, min_e_mwh=0.0)
+    net.ext_grid["max_p_mw"] = 0.0
+    with pytest.raises(pc.InfeasibleError, match="Only the steps 2 to 3 were solved together"):
+        pc.run_market_series(net, profiles, horizon=2)
+    assert pc.run_market_series(net, profiles, max_confirmed=1).secure
+
+
+@slow
+def test_at_negative_prices_a_storage_takes_its_ways_in_turn():
+    """Each pair of steps can draw 30 MWh and give 0.72 of that back, which earns 20 for each MWh that is lost."""
+    net, profiles = two_bus([50] * 48, soc_percent=10.0, min_e_mwh=0.0, min_p_mw=-30.0, max_p_mw=30.0)
+    net.poly_cost.loc[net.poly_cost.et == "gen", "cp1_eur_per_mw"] = -20.0
+    summary = pc.run_market_series(net, profiles, max_confirmed=1)
+    assert summary.total_cost <= -20 * (50 * 48 + 0.95 * 24 * 30 * 0.28)
+    assert (net.res_market_series_storage[["charge_mw", "discharge_mw"]].min(axis=1) < 1e-6).all()

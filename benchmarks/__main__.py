@@ -14,8 +14,9 @@ from benchmarks.growth import growth, imports
 from benchmarks.jobs import CONTESTS as DC_CONTESTS
 from benchmarks.measure import hardware, timed, versions
 from benchmarks.period import horizons, period, period_growth
+from benchmarks.remedies import remedies
 
-CONTESTS = DC_CONTESTS | {job.__name__: job for job in (ac_year, ac_outages, ac_secure, period)}
+CONTESTS = DC_CONTESTS | {job.__name__: job for job in (ac_year, ac_outages, ac_secure, period, remedies)}
 TABLES = {table.__name__: table for table in (growth, imports, ac_cost, germany, period_growth, horizons)}
 JOBS = (*CONTESTS, *TABLES)
 PACKAGES = ("pp_congestion", "pandapower", "numpy", "scipy", "pandas", "numba", "highspy", "piqp")

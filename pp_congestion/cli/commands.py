@@ -14,9 +14,10 @@ from pp_congestion.check.run import check_net
 from pp_congestion.cli import period
 from pp_congestion.cli.ac_hint import ac_hint
 from pp_congestion.cli.console import Console
+from pp_congestion.cli.ranges import fill_ranges
 from pp_congestion.cli.schedule import schedule_by_market
 from pp_congestion.congestion import find_congestion
-from pp_congestion.errors import ConvergenceError, InputError, shorten
+from pp_congestion.errors import ConvergenceError, InputError, check_number, shorten
 from pp_congestion.files.bids import read_bids
 from pp_congestion.files.cells import as_text, quote
 from pp_congestion.files.from_pypsa.read import load_pypsa
@@ -42,7 +43,7 @@ _FLOW_OPTIONS = "flow max_ac_outages voltage_limits run_control"
 _PRICE_OPTIONS = "shed_price price_rule move_price"
 _REDISPATCH_OPTIONS = (
     f"{_FLOW_OPTIONS} {_PRICE_OPTIONS} sensitivity overload_price voltage_price zbus_shunts tolerance_percent"
-    " max_iterations min_move_mw max_units time_limit_s"
+    " max_iterations min_move_mw max_units time_limit_s curative switching max_switchings switching_price radial"
 )
 _ALLOCATION_OPTIONS = "method slack counterflows generator_share zbus_shunts"
 _PROFILE_OPTIONS = f"{_TABLE_OPTIONS} et dayfirst timezone"
@@ -72,7 +73,8 @@ def check_flags(args: Namespace) -> None:
             _refuse(args, "voltage_limits", "needs --ac, as a DC flow has no voltages")
             _refuse(args, "voltage_price", "needs --ac and --voltage-limits")
             _refuse(args, "run_control", "needs --ac, as a DC flow runs no controllers")
-        Options(**_given(args, _REDISPATCH_OPTIONS))
+        _check_remedy_flags(args)
+        Options(**_redispatch_options(args))
         Rule(**_given(args, _ALLOCATION_OPTIONS))
         if args.pricing != "zonal":
             _refuse(args, "zones", "needs --pricing zonal")
@@ -81,6 +83,30 @@ def check_flags(args: Namespace) -> None:
     if args.command == "market":
         _check_market_flags(args)
     Division(**_given(args, "horizon look_ahead seed n_jobs"))
+
+
+def _check_remedy_flags(args: Namespace) -> None:
+    if args.outages is None:
+        _refuse(args, "curative temporary_percent", "needs --n-1 or --outage")
+    if args.find_only:
+        _refuse(args, "curative switching", "does not go with --find-only, which moves nothing")
+    if args.curative is None:
+        _refuse(args, "curative_mw outage_probability", "needs --curative")
+    if args.switching is None:
+        _refuse(args, "max_switchings switching_price radial", "needs --switching")
+    if args.temporary_percent is not None:
+        check_number("--temporary-percent", args.temporary_percent, least=100)
+    if args.curative_mw is not None:
+        check_number("--curative-mw", args.curative_mw)
+    for _, probability in args.outage_probability or ():
+        check_number("--outage-probability", probability, most=1)
+
+
+def _redispatch_options(args: Namespace) -> dict[str, Any]:
+    options, named = _given(args, _REDISPATCH_OPTIONS), dict(args.outage_probability or ())
+    if len(named) < len(args.outage_probability or ()) or (None in named and len(named) > 1):
+        raise InputError("--outage-probability is one number for all outages, or is given once for each outage")
+    return options | {"outage_probability": named.get(None, named)} if named else options
 
 
 def _check_market_flags(args: Namespace) -> None:
@@ -184,15 +210,16 @@ def check(net: pandapowerNet, args: Namespace, console: Console) -> bool:
 
 def study(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     """Find the broken limits, if asked after a market; redispatch, and allocate the cost."""
+    fill_ranges(net, args, console)
     if args.pricing is not None:
         options = _given(args, "pricing zones outages overload_price")
         console.show(schedule_by_market(net, **options, progress=console.progress), without=["next"])
     shared: dict[str, Any] = {"outages": args.outages, "progress": console.progress}
     result: CheckedSummary = find_congestion(net, **_given(args, _FLOW_OPTIONS), **shared)
     console.show(result)
-    if not (result.secure or args.find_only):
-        result = run_redispatch(net, **_given(args, _REDISPATCH_OPTIONS), **shared)
-        console.show(result, _largest_moves(net, net.res_redispatch) + _remedy_moves(net))
+    if args.curative or not (result.secure or args.find_only):  # find_congestion knows only the temporary limits
+        result = run_redispatch(net, **_redispatch_options(args), **shared)
+        console.show(result, _largest_moves(net, net.res_redispatch) + _remedy_moves(net) + _playbook(net))
         if result.cost:
             _allocate(net, args, console)
     if result.flow == "dc":
@@ -247,7 +274,8 @@ def series(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     """Redispatch every step of the profiles, or only find its broken limits."""
     if args.curtailment_price is not None:
         create_curtailment_bids(net, price=args.curtailment_price, balancing_price=args.balancing_price)
-    options = _given(args, f"{_REDISPATCH_OPTIONS} {_ALLOCATION_OPTIONS} {_SAMPLE_OPTIONS} outages pricing zones")
+    fill_ranges(net, args, console)
+    options = _redispatch_options(args) | _given(args, f"{_ALLOCATION_OPTIONS} {_SAMPLE_OPTIONS} outages pricing zones")
     if "method" in options:
         options["allocation"] = options.pop("method")
     result = run_redispatch_series(
@@ -280,8 +308,8 @@ def _refuse(args: Namespace, names: str, reason: str) -> None:
 def _largest_moves(net: pandapowerNet, moves: pd.DataFrame) -> Lines:
     largest = moves.loc[moves.delta_p_mw.abs()[lambda size: size > 1e-6].nlargest(_LISTED_MOVES).index]
     texts = [
-        f"{_label(net, row.et, row.element)}: {'up' if row.delta_p_mw > 0 else 'down'}"
-        f" {amount(abs(row.delta_p_mw), 'MW')}{', refunding' if row.cost < -1e-9 else ' for'} {amount(abs(row.cost))}"
+        f"{_label(net, row.et, row.element)}: {_change(row.delta_p_mw)}"
+        f"{', refunding' if row.cost < -1e-9 else ' for'} {amount(abs(row.cost))}"
         for row in largest.itertuples()
     ]
     return [("" if i else "largest moves", text) for i, text in enumerate(texts)]
@@ -303,6 +331,28 @@ def _remedy_moves(net: pandapowerNet) -> Lines:
         texts += [f"and {len(size) - len(texts):,} more; --out lists all"] * (len(size) > len(texts))
         lines += [("" if i else quantity, text) for i, text in enumerate(texts)]
     return lines
+
+
+def _playbook(net: pandapowerNet) -> Lines:
+    """The moves after the outages that need the most MW."""
+    table = net.get("res_redispatch_curative", pd.DataFrame())
+    if not len(table):
+        return []
+    by_outage = table.groupby(["outage_et", "outage_element"])
+    books = sorted(by_outage, key=lambda book: -round(book[1].delta_p_mw.abs().sum(), 6))
+    texts = []
+    for (et, element), rows in books[:_LISTED_MOVES]:
+        moves = [
+            f"{row.et} {row.element} " + (f"to tap {row.tap_pos:g}" if row.et == "trafo" else _change(row.delta_p_mw))
+            for row in rows.sort_values("delta_p_mw", key=abs, ascending=False).itertuples()
+        ]
+        texts.append(f"after {et} {element}: {shorten(moves, 4)}")
+    texts += [f"and {len(books) - len(texts):,} more; --out lists all"] * (len(books) > len(texts))
+    return [("" if i else "playbook", text) for i, text in enumerate(texts)]
+
+
+def _change(delta_p_mw: float) -> str:
+    return f"{'up' if delta_p_mw > 0 else 'down'} {amount(abs(delta_p_mw), 'MW')}"
 
 
 def _label(net: pandapowerNet, et: str, element: int) -> str:

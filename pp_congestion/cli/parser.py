@@ -6,6 +6,7 @@ from typing import Any
 
 from pp_congestion._version import __version__
 from pp_congestion.allocation.shares import METHODS
+from pp_congestion.grid.switching import STATE_COLUMNS
 from pp_congestion.market.run import PRICINGS
 from pp_congestion.zones.find import THRESHOLDS
 
@@ -31,6 +32,8 @@ _EXAMPLES = {
         "case3120sp --pricing uniform --price-rule cost --min-move-mw 5",
         "grid.json --bids bids.xlsx --out report.html",
         "zhao30 --n-1 --shed-price 3000 --overload-price 10000",
+        "zhao14 --switching line --max-switchings 2",
+        "zhao14 --outage line:3 --outage line:4 --curative --temporary-percent 130 --curative-mw 30",
         "zhao14 --ac --method tracing",
         "grid.json --bids bids.csv --ac --voltage-limits --run-control",
     ),
@@ -119,6 +122,24 @@ def _element(text: str) -> tuple[str, int]:
     return match[1].lower(), int(match[2])
 
 
+def _candidate(text: str) -> str | tuple[str, int]:
+    tables = ("all", *STATE_COLUMNS)
+    if (name := text.strip().lower()) in tables:
+        return name
+    try:
+        return _element(text)
+    except argparse.ArgumentTypeError as error:
+        raise argparse.ArgumentTypeError(f"{error}, nor one of {', '.join(tables)}") from None
+
+
+def _probability(text: str) -> tuple[tuple[str, int] | None, float]:
+    outage, _, number = text.rpartition("=")
+    try:
+        return _element(outage) if outage else None, float(number)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a probability, such as 0.01 or line:3=0.01") from None
+
+
 def _flowgate(text: str) -> tuple[Any, ...]:
     branch, _, outage = text.partition("@")
     return (_element(branch), _element(outage)) if outage else _element(branch)
@@ -185,7 +206,7 @@ def _redispatch(parser: argparse.ArgumentParser) -> Any:
     add("--shed-price", type=float, metavar="PRICE", help="allow load shedding, at this price per MWh")
     add("--min-move-mw", type=float, metavar="MW", help="a unit moves at least this far, or not at all")
     add("--max-units", type=int, metavar="N", help="move at most so many units")
-    add("--time-limit-s", type=float, metavar="SECONDS", help="end each search for whole numbers with the best so far")
+    add("--time-limit-s", type=float, metavar="SECONDS", help="end each search with the best so far")
     add(
         "--sensitivity",
         choices=("ptdf", "zbus", "ac"),
@@ -201,7 +222,42 @@ def _redispatch(parser: argparse.ArgumentParser) -> Any:
         const=False,
         help="leave shunts out of Zbus factors",
     )
+    _curative(parser)
+    _switching(parser)
     return group
+
+
+def _curative(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("after an outage (with --n-1 or --outage)").add_argument
+    add(
+        "--temporary-percent",
+        type=float,
+        metavar="PERCENT",
+        help="the limit after an outage, in percent of the permanent one, for branches that have none",
+    )
+    add("--curative", action="store_const", const=True, help="restore the permanent limits by moves after each outage")
+    add("--curative-mw", type=float, metavar="MW", help="how far a generating unit without a range may move then")
+    add(
+        "--outage-probability",
+        action="append",
+        type=_probability,
+        metavar="[ET:INDEX=]P",
+        help="weighs the cost of those moves: one number, or repeated for single outages (default: 0)",
+    )
+
+
+def _switching(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("switching").add_argument
+    add(
+        "--switching",
+        action="append",
+        type=_candidate,
+        metavar="ET[:INDEX]",
+        help="what may be opened or closed, such as line:3 or switch:7, a whole table or all; may be repeated",
+    )
+    add("--max-switchings", type=int, metavar="N", help="the most actions (default: 1)")
+    add("--switching-price", type=float, metavar="PRICE", help="what each action costs per hour (default: 0)")
+    add("--radial", action="store_const", const=True, help="close no loop, and join no two slacks")
 
 
 def _allocation(parser: argparse.ArgumentParser) -> Any:

@@ -1,5 +1,6 @@
 """Draw branches, buses and labels on a map, at sizes that suit the number of buses."""
 
+import copy
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -30,7 +31,8 @@ class Canvas:
     def __init__(self, net: pandapowerNet, branches: Branches) -> None:
         self.net, self.branches = net, branches
         self.points, has_geodata = bus_points(net)
-        self.ends, self.paths = self._paths(read_geo(net, "line") if has_geodata else {})
+        self._routes = read_geo(net, "line") if has_geodata else {}
+        self.ends, self.paths = self._paths(self._routes)
         self.scale = float(np.clip((30 / len(net.bus)) ** 0.25, 0.25, 1))
         """Shrinks lines and markers on a large grid."""
         self.dot_area = 170 * self.scale**2.5
@@ -38,6 +40,13 @@ class Canvas:
         # Longitude and latitude, as far as numbers can tell. Nearer the equator the difference does not show.
         in_degrees = has_geodata and np.abs(x).max() <= 180 and 25 < np.abs(y).min() <= np.abs(y).max() < 80
         self._aspect = 1 / np.cos(np.radians(y.mean())) if in_degrees else 1.0
+
+    def of(self, net: pandapowerNet, branches: Branches) -> "Canvas":
+        """The same places, for the same net switched otherwise."""
+        other = copy.copy(self)
+        other.net, other.branches = net, branches
+        other.ends, other.paths = other._paths(self._routes)
+        return other
 
     def _paths(self, routes: dict[int, Complexes]) -> tuple[Ints, list[Complexes]]:
         net, branches = self.net, self.branches

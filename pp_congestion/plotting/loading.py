@@ -9,16 +9,21 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Floats
+from pp_congestion.arrays import Bools, Floats, Ints
 from pp_congestion.errors import InputError
 from pp_congestion.grid.build import build_grid
-from pp_congestion.grid.model import Branches
+from pp_congestion.grid.outages import Outages
 from pp_congestion.grid.powerflow import run_flow
+from pp_congestion.grid.schema import BUS_COLUMNS
 from pp_congestion.grid.scratch import scratch_copy
 from pp_congestion.plotting import style
 from pp_congestion.plotting.canvas import Canvas
+from pp_congestion.plotting.switching import cut_rows, draw_switching, stored_switchings, switched_canvas
 from pp_congestion.plotting.voltages import BusVoltages, count_outside, read_voltages
-from pp_congestion.study.records import require
+from pp_congestion.redispatch.curative.playbook import permanent_overloads, permanent_table
+from pp_congestion.study.context import Study
+from pp_congestion.study.options import FlowOptions
+from pp_congestion.study.records import Record, require
 from pp_congestion.study.summary import counted
 
 PAIR_INCHES = (12.0, 5.8)
@@ -49,7 +54,7 @@ def plot_congestion(net: pandapowerNet, *, ax: Axes | None = None) -> Axes:
     )
     canvas = Canvas(net, grid.branches)
     ax = style.own_axes(ax, style.MAP_INCHES)
-    entries = _draw_loading(ax, canvas, grid.branches, flow.loading_percent, net.get("res_congestion"), "As scheduled")
+    entries = _draw_loading(ax, canvas, flow.loading_percent, net.get("res_congestion"), "As scheduled")
     if record.options.get("voltage_limits"):
         entries += _draw_voltages(ax, canvas, read_voltages(net, "congestion").after)
     style.legend_below(ax, entries, columns=3, drop_pt=4)
@@ -62,6 +67,10 @@ def plot_redispatch(net: pandapowerNet, *, ax: Sequence[Axes] | None = None) -> 
     A triangle points up where a bus injects more, and down where it injects less, so shed load points up.
     Its area is proportional to the MW. ``ax`` is a pair of axes.
 
+    The second map is of the switched grid: a cross marks what was opened, and a square what was closed. After
+    ``curative=True``, a hexagon marks what moves after any outage, and branches that keep their temporary limit after
+    outages but not their permanent one have a colour of their own.
+
     Example:
         >>> import pp_congestion as pc
         >>> net = pc.networks.zhao14()
@@ -71,21 +80,22 @@ def plot_redispatch(net: pandapowerNet, *, ax: Sequence[Axes] | None = None) -> 
         'After redispatch: no branch overloaded'
     """
     record = require(net, "redispatch", "run_redispatch")
-    branches = build_grid(net).branches
-    canvas, table = Canvas(net, branches), net.res_redispatch_branch
+    canvas, actions = Canvas(net, build_grid(net).branches), stored_switchings(net, "redispatch")
+    switched = switched_canvas(canvas, actions)
     before, after = _pair(ax)
-    loading = np.full((2, len(branches)), np.nan)
-    loading[:, canvas.rows(table)] = table[["loading_before_percent", "loading_percent"]].to_numpy(float).T
-    broken = _broken_limits(net, canvas, branches, loading[0])
-    left = net.get("res_redispatch_overload")
-    entries = _draw_loading(before, canvas, branches, loading[0], broken, "Before")
-    entries += _draw_loading(after, canvas, branches, loading[1], left, "After redispatch")
+    first, last = _loading(canvas, "loading_before_percent"), _loading(switched, "loading_percent")
+    broken = _unswitched_overloads(net, record) if len(actions) else _broken_limits(net, canvas, first)
+    left, title = net.get("res_redispatch_overload"), "After all actions" if len(actions) else "After redispatch"
+    entries = _draw_loading(before, canvas, first, broken, "Before")
+    entries += _draw_loading(after, switched, last, left, title, hidden=cut_rows(switched, actions))
     if record.options.get("voltage_limits"):
         voltages = read_voltages(net, "redispatch")
         entries += _draw_voltages(before, canvas, voltages.before) + _draw_voltages(after, canvas, voltages.after)
     distinct = {entry.get_label(): entry for entry in entries}.values()
     style.legend_below(before, distinct, columns=4 if len(distinct) == 4 else 3, drop_pt=4)
-    style.legend_below(after, _draw_moves(after, canvas, net, record.options.get("flow") == "ac"), columns=3, drop_pt=4)
+    moves = _draw_moves(after, canvas, net, record.options.get("flow") == "ac")
+    moves += draw_switching(after, canvas, switched, actions) + _draw_curative_moves(after, canvas, net, record)
+    style.legend_below(after, moves, columns=3, drop_pt=4)
     return before, after
 
 
@@ -98,30 +108,57 @@ def _pair(ax: Sequence[Axes] | None) -> tuple[Axes, Axes]:
     return given[0], given[1]
 
 
-def _broken_limits(net: pandapowerNet, canvas: Canvas, branches: Branches, intact: Floats) -> pd.DataFrame | None:
+def _loading(canvas: Canvas, column: str) -> Floats:
+    """A column of ``res_redispatch_branch``, which may also list branches that are open on this map."""
+    table, loading = canvas.net.res_redispatch_branch, np.full(len(canvas.branches), np.nan)
+    rows = canvas.rows(table)
+    loading[rows[rows >= 0]] = table[column].to_numpy(float)[rows >= 0]
+    return loading
+
+
+def _is_permanent(table: pd.DataFrame) -> Bools:
+    """The rows that are about a permanent limit after an outage."""
+    return np.asarray(table.curative if "curative" in table else np.zeros(len(table)), bool)
+
+
+def _broken_limits(net: pandapowerNet, canvas: Canvas, intact: Floats) -> pd.DataFrame | None:
     """The overloads before the redispatch, with the columns of ``res_congestion`` that the map needs."""
     limits = net.get("res_redispatch_limit")
     if limits is None:  # to_excel drops empty tables
         return None
     broken = limits[limits.overload_before_mw > 1e-6]
-    rows = canvas.rows(broken)
-    after_outage = (1 + broken.overload_before_mw / broken.limit_mw) * branches.max_percent_nminus1[rows]
+    rows, branches = canvas.rows(broken), canvas.branches
+    limit_percent = np.where(_is_permanent(broken), branches.max_percent[rows], branches.max_percent_nminus1[rows])
+    after_outage = (1 + broken.overload_before_mw / broken.limit_mw) * limit_percent
     return broken.assign(loading_percent=np.where(broken.outage_et.isna(), intact[rows], after_outage))
 
 
+def _unswitched_overloads(net: pandapowerNet, record: Record) -> pd.DataFrame:
+    """The same before a switching. They are found anew, as ``res_redispatch_limit`` is of the switched grid."""
+    rules = record.options.get("outages")
+    study = Study(net, outages=Outages(**rules) if rules else None, flow=FlowOptions.among(record.options))
+    check = study.check()
+    parts = [check.table(check.overloads()).assign(curative=False)]
+    if record.options.get("curative"):
+        parts.append(permanent_table(study.screen, permanent_overloads(check)).assign(curative=True))
+    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+
+
 def _draw_loading(
-    ax: Axes, canvas: Canvas, branches: Branches, loading: Floats, overloads: pd.DataFrame | None, title: str
+    ax: Axes, canvas: Canvas, loading: Floats, overloads: pd.DataFrame | None, title: str, *, hidden: Ints | None = None
 ) -> list[Line2D]:
     if overloads is None:
         overloads = pd.DataFrame(columns=["et", "element", "outage_et", "loading_percent"])
-    worst = overloads.sort_values("loading_percent", ascending=False).drop_duplicates(["et", "element"])
-    rows = canvas.rows(worst)
+    worst = overloads.assign(curative=_is_permanent(overloads))
+    worst = worst.sort_values(["curative", "loading_percent"], ascending=[True, False])
+    worst = worst.drop_duplicates(["et", "element"])
+    rows, permanent, branches = canvas.rows(worst), _is_permanent(worst), canvas.branches
     outage = ~np.isin(rows, canvas.rows(overloads[overloads.outage_et.isna()]))
     count = counted(len(rows), "branch", "branches") if len(rows) else "no branch"
     after_outage = f", {outage.sum():,} only after an outage" if outage.any() else ""
     links = canvas.start(ax, f"{title}: {count} overloaded{after_outage}")
 
-    others = np.setdiff1d(branches.public, rows)
+    others = np.setdiff1d(branches.public, rows if hidden is None else np.r_[rows, hidden])
     limited = np.isfinite(branches.limit_mw[others])
     used = 100 * np.nan_to_num(loading[others]) / branches.max_percent[others]
     level = np.digitize(used, [start for start, *_ in _CLASSES]) - 1
@@ -131,16 +168,18 @@ def _draw_loading(
     if limited.any():
         entries += [canvas.group(ax, others[limited & (level == k)], *look[1:]) for k, look in enumerate(_CLASSES)]
     for chosen, label, color, width in (
-        (outage, "overloaded after an outage", style.SKY, 5.0),
+        (outage & permanent, "N-1: above the permanent limit only", style.PURPLE, 4.5),
+        (outage & ~permanent, "overloaded after an outage", style.SKY, 5.0),
         (~outage, "overloaded", style.RED, 6.0),
     ):
         if chosen.any():
             entries.append(canvas.group(ax, rows[chosen], label, color, width, ringed=True))
     canvas.buses(ax)
     names = style.element_labels(canvas.net, worst.et, worst.element)
+    states = np.select([permanent, worst.outage_et.notna()], [" (N-1, permanent limit)", " (N-1)"], "")
     texts = [
-        f"{name}: {percent:.0f} %{' (N-1)' * bool(after)}"
-        for name, percent, after in zip(names, worst.loading_percent, worst.outage_et.notna(), strict=True)
+        f"{name}: {percent:.0f} %{state}"
+        for name, percent, state in zip(names, worst.loading_percent, states, strict=True)
     ]
     canvas.call_out(ax, canvas.middles(rows), texts, worst.loading_percent)
     return entries + links
@@ -190,6 +229,20 @@ def _draw_moves(ax: Axes, canvas: Canvas, net: pandapowerNet, ac: bool) -> list[
         look = {"marker": "D", "color": style.GREEN, "label": f"{'tap' if ac else 'phase shifter'} or dcline moved"}
         entries += ax.plot(points.real, points.imag, linestyle="", markersize=8, zorder=5, **look)
     return entries + _draw_set_points(ax, canvas, net)
+
+
+def _draw_curative_moves(ax: Axes, canvas: Canvas, net: pandapowerNet, record: Record) -> list[Line2D]:
+    """Ring what moves after any outage. How far it moves differs by outage."""
+    table = net.get("res_redispatch_curative") if record.options.get("curative") else None
+    if table is None or not len(table):
+        return []
+    devices = table.drop_duplicates(["et", "element"])
+    points = [canvas.middles(canvas.rows(devices[devices.et == "trafo"]))]
+    for et, own in devices[devices.et != "trafo"].groupby("et"):
+        points.append(np.mean([canvas.at(net[et].loc[own.element, end]) for end in BUS_COLUMNS[et]], axis=0))
+    at = np.concatenate(points)
+    look: dict[str, Any] = {"markerfacecolor": "none", "markersize": max(14 * canvas.scale, 6), "zorder": 4.8}
+    return ax.plot(at.real, at.imag, "h", color=style.GREEN, label="moves after an outage", **look)
 
 
 def _draw_set_points(ax: Axes, canvas: Canvas, net: pandapowerNet) -> list[Line2D]:

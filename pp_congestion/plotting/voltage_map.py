@@ -12,8 +12,10 @@ from pandapower import pandapowerNet
 from pp_congestion.errors import check_choice
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.model import Grid
+from pp_congestion.grid.switching import switched
 from pp_congestion.plotting import style
 from pp_congestion.plotting.canvas import Canvas
+from pp_congestion.plotting.switching import draw_switching, stored_switchings
 from pp_congestion.plotting.voltages import (
     VoltageResult,
     count_outside,
@@ -37,6 +39,7 @@ def plot_voltage_map(
     Args:
         study: ``"congestion"``, ``"redispatch"`` or ``"series"``; by default the last that ran in AC.
         when: ``"before"`` or ``"after"`` the redispatch, if there is one. Both have the same colour scale.
+            The map after it shows its switching.
 
     Raises:
         InputError: the study ran in DC.
@@ -52,11 +55,16 @@ def plot_voltage_map(
     check_choice("when", when, ("before", "after"))
     result = read_voltages(net, study)
     voltages, grid = getattr(result, when), build_grid(net)
-    canvas = Canvas(net, grid.branches)
+    canvas = unswitched = Canvas(net, grid.branches)
+    actions = stored_switchings(net, result.study)
+    if is_switched := when == "after" and len(actions):
+        grid = build_grid(other := switched(net, actions))
+        canvas = unswitched.of(other, grid.branches)
     ax = style.own_axes(ax, style.MAP_INCHES)
     caveat = result.caveat_after if when == "after" else result.caveat_before
     links = canvas.start(ax, f"{_stage(result, when)}: {count_outside(voltages)}{caveat}")
     links += _draw_grid(ax, canvas, grid)
+    links += draw_switching(ax, unswitched, canvas, actions) if is_switched else []
 
     vm_pu, points, area = voltages.critical_pu, canvas.points, max(canvas.dot_area * 0.7, 5.0)
     low_pu, high_pu = _colour_range(result)

@@ -1,7 +1,7 @@
 """The voltage along the feeders."""
 
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -14,9 +14,11 @@ from pp_congestion.arrays import Bools, Floats, Ints
 from pp_congestion.errors import InputError, check_choice
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.model import Grid
+from pp_congestion.grid.switching import switched
 from pp_congestion.plotting import style
 from pp_congestion.plotting.canvas import HALO
 from pp_congestion.plotting.feeders import Feeders, has_lengths, trace_feeders
+from pp_congestion.plotting.switching import stored_switchings
 from pp_congestion.plotting.voltages import (
     BusVoltages,
     VoltageResult,
@@ -47,6 +49,7 @@ def plot_voltage_profile(
     A redispatch is drawn before and after, and a series with the lowest and the highest voltage of each bus. The
     distance is that of the shortest way through closed switches. Transformers are dotted, branches that close
     a loop are faint, and dead buses are left out. A bar spans the voltages that a bus has after the outages.
+    After a redispatch with switching, the ways are those of the switched grid.
 
     Args:
         study: ``"congestion"``, ``"redispatch"`` or ``"series"``; by default the last that ran in AC.
@@ -69,23 +72,23 @@ def plot_voltage_profile(
         raise InputError(f"bus must be one index of net.bus, not {bus!r}")
     result, grid = read_voltages(net, study), build_grid(net)
     distance = distance or ("km" if has_lengths(net, grid) else "reactance")
-    feeders = trace_feeders(net, grid, distance)
-    nodes = np.isfinite(feeders.distance) if bus is None else feeders.way_to(int(grid.nodes_of([bus], "bus")[0]))
-    rows = np.flatnonzero((grid.bus_node >= 0) & nodes[grid.bus_node])
-    before, after, x = result.before[rows], result.after[rows], feeders.distance[grid.bus_node[rows]]
+    first = last = _trace(net, grid, distance, bus)
+    if len(actions := stored_switchings(net, result.study)):
+        last = _trace(other := switched(net, actions), build_grid(other), distance, bus)
+    before, after, x = result.before[first.rows], result.after[last.rows], last.x
 
     ax, entries = style.own_axes(ax, _INCHES), list[Artist]()
-    scale = float(np.clip((60 / len(rows)) ** 0.3, 0.3, 1))
-    for label, color, vm_pu in _curves(result):
-        entries += _draw_curve(ax, feeders, _at_nodes(grid, rows, vm_pu[rows]), color, label, scale)
-    links = nodes[feeders.ends].all(axis=1)
-    if (links & feeders.is_trafo).any():
+    scale = float(np.clip((60 / len(x)) ** 0.3, 0.3, 1))
+    for (label, color, vm_pu), way in zip(_curves(result), (first, last), strict=False):
+        entries += _draw_curve(ax, way.feeders, _at_nodes(way.grid, way.rows, vm_pu[way.rows]), color, label, scale)
+    if any((way.links & way.feeders.is_trafo).any() for way in (first, last)):
         entries.append(Line2D([], [], color=style.GREY, linestyle=_DOTTED, label="transformer"))
-    if (links & feeders.closes_loop).any():
+    if any((way.links & way.feeders.closes_loop).any() for way in (first, last)):
         entries.append(Line2D([], [], color=style.GREY, alpha=_FAINT, label="closes a loop"))
     entries += _draw_outages(ax, x, after, scale)
     entries += _draw_limits(ax, x, after)
     marked, when = (before, " before") if result.moves and not after.n_outside else (after, " after" * result.moves)
+    rows, x = (first.rows, first.x) if marked is before else (last.rows, last.x)
     points, outage_points = (x[:, None] + 1j * vm_pu for vm_pu in (marked.vm_pu, marked.outage_vm_pu))
     entries += mark_outside(ax, marked, points, outage_points, max(7 * scale, 4.0), when)
     for row, worst_pu, text in worst_labels(net, net.bus.index[rows], marked):
@@ -101,6 +104,23 @@ def plot_voltage_profile(
     return style.finish_chart(
         ax, f"{along}: {title}{result.caveat_after or result.caveat_before}", unit, "voltage (p.u.)"
     )
+
+
+class _Way(NamedTuple):
+    """What is shown of one topology: rows of ``net.bus``, their distances, and which of the feeders' links."""
+
+    grid: Grid
+    feeders: Feeders
+    rows: Ints
+    x: Floats
+    links: Bools
+
+
+def _trace(net: pandapowerNet, grid: Grid, distance: str, bus: int | None) -> _Way:
+    feeders = trace_feeders(net, grid, distance)
+    nodes = np.isfinite(feeders.distance) if bus is None else feeders.way_to(int(grid.nodes_of([bus], "bus")[0]))
+    rows = np.flatnonzero((grid.bus_node >= 0) & nodes[grid.bus_node])
+    return _Way(grid, feeders, rows, feeders.distance[grid.bus_node[rows]], nodes[feeders.ends].all(axis=1))
 
 
 def _curves(result: VoltageResult) -> list[tuple[str, str, Floats]]:

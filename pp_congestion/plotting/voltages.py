@@ -110,9 +110,11 @@ def read_voltages(net: pandapowerNet, study: str | None) -> VoltageResult:
     after = _of_point(net, table.vm_pu, table.reindex(columns=["lowest_vm_pu", "highest_vm_pu"]).to_numpy(float))
     if study == "congestion":
         return VoltageResult(study, after, after)
-    intact_only = "lowest_vm_pu" in table and not record.options.get("voltage_limits")
+    is_switched = bool(record.tables.get("res_redispatch_switching"))  # its voltage limits are of the switched grid
+    intact_only = "lowest_vm_pu" in table and (is_switched or not record.options.get("voltage_limits"))
     caveat = "\nbefore the redispatch, only the intact grid counts" * intact_only
-    return VoltageResult(study, _of_point(net, table.vm_before_pu, _outage_voltages_before(net)), after, caveat)
+    outage_vm_pu = np.full((len(net.bus), 2), np.nan) if is_switched else _outage_voltages_before(net)
+    return VoltageResult(study, _of_point(net, table.vm_before_pu, outage_vm_pu), after, caveat)
 
 
 def _beyond_pu(vm_pu: Floats, band_pu: Floats) -> Floats:

@@ -19,7 +19,7 @@ SHARED_TABLES = ("res_outage", "res_unsupplied")
 """Every study of the grid writes these anew, so they belong to the last one."""
 STEPWISE_TABLES = {
     **{f"res_market_series_{name}": "res_market_series_step" for name in ("price", "dispatch", "mix", "storage")},
-    **{f"res_series_{name}": "res_series_step" for name in ("storage", "ramp")},
+    **{f"res_series_{name}": "res_series_step" for name in ("storage", "ramp", "switching")},
 }
 """The tables with a row for each step and element, and the tables of their steps."""
 MAX_STEPWISE_ROWS = 500_000
@@ -46,6 +46,7 @@ _MENTION = re.compile(
     r"\b(line|trafo|trafo3w_[hml]v|impedance|dcline|switch|ext_grid|gen|sgen|load|storage"
     r"|bus(?= \d+ (?:at \d|without ))) (\d+)\b"
 )
+_REMEDY_OPTIONS = {"curative": ("outage_probability",), "switching": ("max_switchings", "switching_price", "radial")}
 _FLOWS = {"dc": "DC (rundcpp): no losses, reactive power or voltage limits", "ac": "AC (runpp)"}
 
 
@@ -190,7 +191,9 @@ def with_names(net: pp.pandapowerNet, table: pd.DataFrame) -> pd.DataFrame:
 
 def assumptions(record: Record) -> list[tuple[str, str]]:
     """The options of a study as pairs of name and text."""
-    lines = [(name, _option_text(name, value)) for name, value in record.options.items()]
+    unused = ["applied"]  # a fingerprint, and no choice of the user
+    unused += [name for remedy, names in _REMEDY_OPTIONS.items() if not record.options.get(remedy) for name in names]
+    lines = [(name, _option_text(name, value)) for name, value in record.options.items() if name not in unused]
     return [(name, text) for name, text in lines if not name.startswith("zbus_") or "zbus" in dict(lines).values()]
 
 
@@ -199,6 +202,8 @@ def _option_text(name: str, value: Any) -> str:
         return _FLOWS[value]
     if value in (None, [], {}):
         return "none: the intact grid only" if name == "outages" else "not set"
+    if name == "outage_probability" and isinstance(value, list):
+        return shorten((f"{et} {element}: {probability:g}" for et, element, probability in value), 20)
     return _plain_text(value)
 
 

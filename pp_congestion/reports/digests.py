@@ -18,6 +18,14 @@ def storages(net: pandapowerNet, table: pd.DataFrame, step_hours: float) -> pd.D
     return sums.join(energy).assign(et="storage", capacity_mwh=net.storage.get("max_e_mwh")).reset_index()
 
 
+def switchings(net: pandapowerNet, table: pd.DataFrame, step_hours: float) -> pd.DataFrame:
+    """For how long each action of a series is in force, and its first and last step."""
+    steps = table.groupby(["et", "element", "closed"]).step.agg(
+        switched_hours="size", first_step="first", last_step="last"
+    )
+    return steps.assign(switched_hours=step_hours * steps.switched_hours).reset_index()
+
+
 def ramps(net: pandapowerNet, table: pd.DataFrame, step_hours: float) -> pd.DataFrame:
     """How far each unit with a ramp is moved, and its steepest rise and fall beside the ramps in the net."""
     units = [table.et, table.element]

@@ -48,7 +48,18 @@ summary { cursor: pointer; color: #0072b2; margin: 6px 0 } img { max-width: 100%
 @media print { nav { display: none } h2, h3 { break-after: avoid } tr, img { break-inside: avoid } }
 </style>
 """
-_HEADLINES = ("congested", "cost", "expected cost", "load shed", "overloaded", "voltages", "failed", "confirmation")
+_HEADLINES = (
+    "congested",
+    "cost",
+    "expected cost",
+    "switching",
+    "curative",
+    "load shed",
+    "overloaded",
+    "voltages",
+    "failed",
+    "confirmation",
+)
 _QUANTITIES = {"q_mvar": "reactive power", "vm_pu": "voltage set point"}
 _UNITS = {"_mw": "MW", "_mwh": "MWh", "_percent": "%", "_pu": "p.u.", "_hours": "h"}
 _LABELS = {
@@ -165,6 +176,7 @@ def _tables(report: Report, names: Iterable[str], record: Record | None = None) 
             folded.append(f"<details><summary>{source}</summary>{_grid(header, body)}</details>")
             continue
         shown.append(f'<h3>{escape(view.title)} <span class="small">{source}</span></h3>')
+        shown += [f'<p class="small">{escape(view.note)}</p>'] * bool(view.note)
         if len(body) <= 2 * _OPEN_ROWS:
             shown.append(_grid(header, body))
         else:
@@ -182,7 +194,7 @@ def _selection(report: Report, name: str, record: Record | None) -> tuple[View, 
     if view.digest and record:
         units = view.digest(report.net, whole, float(record.options["step_hours"]))
         table = view.select(with_names(report.net, units)).head(most)
-        shown = f"{len(table):,} of " * (len(table) < len(units)) + counted(len(units), "unit")
+        shown = f"{len(table):,} of " * (len(table) < len(units)) + counted(len(units), view.digested)
         return view, table, f"{rows} summed up for {shown}; {where}"
     table = view.select(report.table(name, most if name in STEPWISE_TABLES else None)).head(most)
     return view, table, f"{len(table):,} of {rows}; {where}" if len(table) < len(whole) else rows

@@ -24,9 +24,7 @@ Plot = tuple[Callable[[pandapowerNet], Any], str]
 """What draws on new axes, and its description."""
 _PLOTS: dict[str, list[Plot]] = {
     "congestion": [(plotting.plot_congestion, "Map of the loading as scheduled")],
-    "redispatch": [
-        (plotting.plot_redispatch, "Maps of the loading before and after the redispatch, with the units moved")
-    ],
+    "redispatch": [(plotting.plot_redispatch, "Maps of the loading before and after the redispatch, with the actions")],
     "allocation": [(plotting.plot_bills, "The largest bills")],
     "slack_comparison": [(plotting.plot_bill_ranges, "The range of the bills over the slacks")],
     "market": [(plotting.plot_prices, "Map of the prices")],

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
@@ -30,6 +31,10 @@ class View:
     """The most rows to show, if fewer than usual."""
     digest: Callable[[pandapowerNet, pd.DataFrame, float], pd.DataFrame] | None = None
     """Makes what is shown in the table's place, from the net, the table and the hours of a step."""
+    digested: str = "unit"
+    """What a row of the digest stands for."""
+    note: str = ""
+    """How to read the table, for the page and the workbook."""
 
     def select(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows and columns to show."""
@@ -37,7 +42,19 @@ class View:
         if self.order:
             table = table.sort_values(self.order, key=abs, ascending=False, kind="stable")
         zero = [column for column in self.hidden_if_zero if column in table and not table[column].any()]
-        return table.drop(columns=[*self.hidden, *zero], errors="ignore")
+        return _in_words(table.drop(columns=[*self.hidden, *zero], errors="ignore"))
+
+
+def _in_words(table: pd.DataFrame) -> pd.DataFrame:
+    """Name the action of a switching and the kind of a limit, of which yes and no would not tell."""
+    if "closed" in table:
+        table = table.assign(closed=np.where(table.closed, "close", "open")).rename(columns={"closed": "action"})
+    if "curative" in table:
+        states = [table.curative.astype(bool), table.outage_et.notna()]
+        kind = np.select(states, ["permanent, after curative moves", "temporary"], "permanent")
+        table = table.drop(columns="curative")
+        table.insert(table.columns.get_loc("limit_mw") + 1, "kind_of_limit", kind)
+    return table
 
 
 def _doubtful_steps(table: pd.DataFrame) -> pd.Series:
@@ -80,6 +97,12 @@ _PER_HOUR = {"cost": "per hour"}
 _PER_PU = {"shadow_price": "per p.u. and hour"}
 _OF_MOVES = ("cost", "up_mw", "down_mw", "curtailed_mw", "shed_mw", "binding_hours", "shadow_price")
 _SET_POINT = "Mvar or p.u."
+_OF_LIMITS = ("res_redispatch_limit", "res_redispatch_overload")
+_PERMANENT = (
+    "After an outage, the temporary limit holds at once, and the permanent one after the curative moves."
+    " In the workbook and the net, the column curative marks the latter."
+)
+_SWITCHED = "Before means the schedule on the switched grid, so an overload that the switching alone removes is absent."
 VIEWS = {
     "res_congestion": View("Overloads", hidden=_LEVEL),
     "res_congestion_voltage": View(
@@ -92,9 +115,36 @@ VIEWS = {
     "res_redispatch": View(
         "Actions",
         "delta_p_mw",
-        lambda table: table.delta_p_mw.abs() > 1e-6,
+        lambda table: (table.delta_p_mw.abs() > 1e-6) | (abs(table.get("curative_cost", 0.0)) > 1e-9),
         hidden=("p_set_mw",),
-        hidden_if_zero=("shed_mw", "shed_cost", "loss_mw"),
+        hidden_if_zero=("shed_mw", "shed_cost", "loss_mw", "curative_cost"),
+        units={"curative_cost": "expected, per hour"},
+    ),
+    "res_redispatch_switching": View(
+        "Switching",
+        hidden_if_zero=("cost",),
+        units=dict.fromkeys(("cost", "saving"), "per hour"),
+        content="What is opened or closed before any outage; closed is the new state",
+        note="The saving is what leaving out just this action would add in the DC model, so savings do not add up."
+        " An action has none if there is no solution without it.",
+        first=True,
+    ),
+    "res_redispatch_saving": View(
+        "What each further switching action saves",
+        hidden_if_zero=("overload_mw",),
+        units=dict.fromkeys(("cost", "saving"), "per hour"),
+        content="The best switching in the DC model for each number of actions",
+        note="Costs are those of the DC model, with the price of soft limits. A row without a cost has no solution."
+        " The saving is over the row before.",
+        first=True,
+    ),
+    "res_redispatch_curative": View(
+        "Playbook: the moves after each outage",
+        hidden=("p_set_mw",),
+        hidden_if_zero=("probability", "shed_mw", "delta_tap_pos"),
+        units={"cost": "per hour, if the outage happens"},
+        content="The playbook: the curative moves after each outage",
+        note="Moves start from the state right after the outage. An outage that is not listed needs none.",
     ),
     "res_redispatch_type": _breakdown("type", "mw", "per hour"),
     "res_redispatch_zone": _breakdown("zone", "mw", "per hour"),
@@ -227,12 +277,20 @@ VIEWS = {
         content="The power of each unit with a ramp in each step, before and after the redispatch",
         digest=digests.ramps,
     ),
+    "res_series_switching": View(
+        "Switching",
+        "switched_hours",
+        content="What is opened or closed in each step; closed is the new state",
+        note="Each step starts from the net's own switching.",
+        digest=digests.switchings,
+        digested="action",
+    ),
     "res_series_allocation": View("Bills over the period", "cost"),
     "res_series_step": View(
         "Steps that failed, are not secure or lose load",
         rows=_doubtful_steps,
         hidden_if_zero=("secure", "unsupplied_mw", "curtailed_mw", "shed_mw", "overload_before_mw", "overload_mw"),
-        units=dict.fromkeys(("market_cost", *_MARKET_MONEY), "per hour"),
+        units=dict.fromkeys(("market_cost", "curative_cost", "switching_cost", *_MARKET_MONEY), "per hour"),
     ),
     "res_outage": View(
         "Outages that split the grid or were not solved",
@@ -249,6 +307,10 @@ def described(name: str, record: Record | None) -> View:
     if name == "res_market_comparison" and record and (hours := record.options.get("hours")):
         period = f"in total over {hours:,g} h, and the mean overload that the market leaves"
         return View(f"Designs, with money {period}", content=f"The designs, with money {period}")
+    if record and name in _OF_LIMITS:
+        notes = [_PERMANENT] * bool(record.options.get("curative"))
+        notes += [_SWITCHED] * bool(name == "res_redispatch_limit" and record.tables.get("res_redispatch_switching"))
+        return replace(view, content=view.content or view.title, note=" ".join(notes)) if notes else view
     return view
 
 

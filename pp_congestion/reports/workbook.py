@@ -86,7 +86,7 @@ def _write_summary(book: Any, report: Report) -> None:
 
 def _describe(view: View) -> str:
     units = "; ".join(f"{column}: {unit}" for column, unit in view.units.items() if not view.digest)
-    return f"{view.content}." + f" Units: {units}" * bool(units)
+    return f"{view.content}. {view.note}".rstrip() + f" Units: {units}" * bool(units)
 
 
 def _write_table(sheet: Any, table: pd.DataFrame, header: Any) -> None:

@@ -118,13 +118,15 @@ def _moves(net: pandapowerNet, units: pd.DataFrame) -> list[dict[str, Any]]:
 def _parameters(max_switchings: int) -> Any:
     from pypowsybl.rao import Parameters
 
-    given = Parameters().to_json()
+    sensitivity = {"version": "1.0", "load-flow-parameters": {"version": "1.9", "dc": True}}
+    tree = {
+        "range-actions-optimization": {"pst-model": "APPROXIMATED_INTEGERS"},  # required even without taps
+        "topological-actions-optimization": {"max-preventive-search-tree-depth": max_switchings},
+        "costly-min-margin-parameters": {"shifted-violation-penalty": VIOLATION_PENALTY},
+        "load-flow-and-sensitivity-computation": {"sensitivity-parameters": sensitivity},
+    }
+    given = Parameters().to_json() | {"extensions": {"open-rao-search-tree-parameters": tree}}
     given["objective-function"]["type"] = "MIN_COST"
-    tree = given["extensions"]["open-rao-search-tree-parameters"]
-    tree["range-actions-optimization"]["pst-model"] = "APPROXIMATED_INTEGERS"  # required even without taps
-    tree["topological-actions-optimization"]["max-preventive-search-tree-depth"] = max_switchings
-    tree["costly-min-margin-parameters"] = {"shifted-violation-penalty": VIOLATION_PENALTY}
-    tree["load-flow-and-sensitivity-computation"]["sensitivity-parameters"]["load-flow-parameters"]["dc"] = True
     return Parameters.from_buffer_source(_buffer(given))
 
 

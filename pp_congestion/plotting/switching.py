@@ -48,16 +48,16 @@ def draw_switching(ax: Axes, before: Canvas, after: Canvas, actions: Switchings)
             continue
         hosts = interrupted(canvas.net, own)
         rows = canvas.branches.find(hosts.et, hosts.element)
-        points, linestyle = _places(canvas, own, rows), "" if closed else ":"
+        points = _places(canvas, own, rows)
         if not closed:  # what is closed is drawn with the other branches
-            canvas.lines(ax, rows[rows >= 0], style.DARK, 2.0, linestyle=linestyle, label="open branch")
+            canvas.lines(ax, rows[rows >= 0], style.DARK, 2.0, linestyle=":", label="open branch")
             couplers = canvas.net.switch.loc[hosts.element[(hosts.et == "switch") & (rows < 0)]]
             ends = np.array([canvas.at(couplers.bus), canvas.at(couplers.element)])
-            ax.plot(ends.real, ends.imag, linestyle, color=style.DARK, linewidth=2 * canvas.scale, zorder=1.2)
+            ax.plot(ends.real, ends.imag, ":", color=style.DARK, linewidth=2 * canvas.scale, zorder=1.2)
         look: dict[str, Any] = {"marker": marker, "markersize": 9 if closed else 11, "label": word, "color": style.DARK}
         look |= {"markerfacecolor": style.YELLOW, "markeredgewidth": 1.0}
         ax.plot(points.real, points.imag, linestyle="", zorder=6.5, **look)
-        entries.append(Line2D([], [], linestyle=linestyle, **look))
+        entries.append(Line2D([], [], linestyle="" if closed else ":", **look))
         if len(actions) <= _MAX_LABELLED:
             _name(ax, points, style.element_labels(canvas.net, own.et, own.element), above=closed)
     return entries

@@ -120,7 +120,8 @@ def _trace(net: pandapowerNet, grid: Grid, distance: str, bus: int | None) -> _W
     feeders = trace_feeders(net, grid, distance)
     nodes = np.isfinite(feeders.distance) if bus is None else feeders.way_to(int(grid.nodes_of([bus], "bus")[0]))
     rows = np.flatnonzero((grid.bus_node >= 0) & nodes[grid.bus_node])
-    return _Way(grid, feeders, rows, feeders.distance[grid.bus_node[rows]], nodes[feeders.ends].all(axis=1))
+    links = np.logical_and.reduce(nodes[feeders.ends], axis=1)
+    return _Way(grid, feeders, rows, feeders.distance[grid.bus_node[rows]], links)
 
 
 def _curves(result: VoltageResult) -> list[tuple[str, str, Floats]]:

@@ -60,6 +60,9 @@ from pp_congestion.series.market_results import MarketSeriesSummary
 from pp_congestion.series.market_run import run_market_series
 from pp_congestion.series.results import SeriesSummary
 from pp_congestion.series.run import run_redispatch_series
+from pp_congestion.sharing.decompose import decompose_flows
+from pp_congestion.sharing.results import ZoneAllocationSummary
+from pp_congestion.sharing.run import allocate_cost_to_zones
 from pp_congestion.transactions.attribution import AttributionSummary, attribute_overloads, transaction_flows
 from pp_congestion.transactions.auction import AuctionSummary, run_adjustment_auction
 from pp_congestion.transactions.curtailment import CurtailmentSummary, compare_curtailment, curtail_transactions
@@ -99,11 +102,13 @@ __all__ = [
     "StaleResultError",
     "StochasticSummary",
     "SupplierSummary",
+    "ZoneAllocationSummary",
     "ZoneScore",
     "ZoneSummary",
     "__version__",
     "ac_sensitivity",
     "allocate_cost",
+    "allocate_cost_to_zones",
     "apply_curative",
     "apply_ftr_auction",
     "apply_market",
@@ -135,6 +140,7 @@ __all__ = [
     "create_transaction",
     "create_transactions",
     "curtail_transactions",
+    "decompose_flows",
     "evaluate_demand_response",
     "find_congestion",
     "find_zones",

@@ -27,7 +27,7 @@ LAYERS = [
     {"study"},
     {"congestion", "period"},
     {"redispatch", "market"},
-    {"allocation", "check", "hedges", "transactions", "demand_response", "series", "zones"},
+    {"allocation", "check", "hedges", "transactions", "demand_response", "series", "sharing", "zones"},
     {"comparison", "networks", "plotting"},
     {"reports"},
     {"files"},

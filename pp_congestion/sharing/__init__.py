@@ -1,0 +1,1 @@
+"""Whose flows load a branch, and which zone pays for the redispatch."""

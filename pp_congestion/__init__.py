@@ -45,6 +45,7 @@ from pp_congestion.hedges.create import (
 from pp_congestion.hedges.rights import RightsSummary, check_rights
 from pp_congestion.hedges.settle import HedgeSummary, settle_hedges
 from pp_congestion.market.compare import MarketComparison, compare_markets
+from pp_congestion.market.exchange.study import DomainSummary, flow_based_domain
 from pp_congestion.market.results import MarketSummary
 from pp_congestion.market.run import apply_market, clear_market
 from pp_congestion.profiles.checks import apply_profiles
@@ -82,6 +83,7 @@ __all__ = [
     "CongestionWarning",
     "ConvergenceError",
     "CurtailmentSummary",
+    "DomainSummary",
     "FtrAuctionSummary",
     "HedgeSummary",
     "InfeasibleError",
@@ -145,6 +147,7 @@ __all__ = [
     "find_congestion",
     "find_zones",
     "fit_response_model",
+    "flow_based_domain",
     "lodf",
     "networks",
     "plotting",

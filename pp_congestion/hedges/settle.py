@@ -13,6 +13,7 @@ from pp_congestion.grid.setpoints import SetPoints, moved_copy
 from pp_congestion.hedges.limits import Loads, Paths, RightLimits
 from pp_congestion.hedges.rights import HELD_TABLES, end_nodes, read_sides
 from pp_congestion.hedges.tables import read_table
+from pp_congestion.market.exchange.options import ZONAL
 from pp_congestion.study import records
 from pp_congestion.study.context import Study
 from pp_congestion.study.summary import Lines, Summary, amount
@@ -115,7 +116,7 @@ def settle_hedges(net: pandapowerNet) -> HedgeSummary:
     by_limit = binding.assign(rights_mw=rights_mw).drop(columns="p_mw")
     by_limit.insert(len(LIMIT), "market_mw", binding.direction * binding.p_mw)
     by_limit["shortfall"] = by_limit.shadow_price * (by_limit.rights_mw - by_limit.market_mw)
-    if record.options["pricing"] == "zonal" and len(payouts):
+    if record.options["pricing"] in ZONAL and len(payouts):
         study.note("Zonal prices do not follow the rights' flows, so even feasible rights may lack funding.")
 
     summary = HedgeSummary(

@@ -1,6 +1,7 @@
 """Clear a market on arrays. Nothing here writes to the net."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from pp_congestion.optimize.problem import Problem
 from pp_congestion.study.causes import MARKET
 from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.leeway import Leeway
+
+if TYPE_CHECKING:
+    from pp_congestion.market.exchange.clearing import Between
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class Clearing:
     """The sum of the overloads that soft limits leave, as the market sees the flows."""
     loss_mw: Floats
     """The losses that each slack node covers."""
+    between: "Between | None" = None
+    """In a flow-based or NTC market, how the zones were coupled."""
 
     @property
     def congestion(self) -> Floats:

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -11,13 +11,15 @@ import pandapower as pp
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.errors import InfeasibleError, InputError, check_number
+from pp_congestion.errors import InfeasibleError, InputError, check_choice, check_number
 from pp_congestion.grid.outages import OutageOption
+from pp_congestion.grid.select import BranchList
 from pp_congestion.grid.setpoints import moved_copy
 from pp_congestion.market.clearing import Clearing
+from pp_congestion.market.exchange.options import FRM, MIN_RAM, THRESHOLD, ZONAL, Capacities, Exchange, Share, ShiftKeys
 from pp_congestion.market.formulation import Market
 from pp_congestion.market.run import clear, settle
-from pp_congestion.market.zonal import ZoneOption, Zoning, has_zones, read_zones
+from pp_congestion.market.zonal import Design, ZoneOption, has_zones, read_zones
 from pp_congestion.period.coupling import coupling_inputs
 from pp_congestion.profiles.model import ProfileFrames
 from pp_congestion.redispatch.offers import PRICE_INPUTS
@@ -70,6 +72,14 @@ def compare_markets(
     profiles: ProfileFrames | None = None,
     *,
     zones: ZoneOptions = None,
+    pricing: str | Sequence[str] | None = None,
+    shift_keys: ShiftKeys = "capacity",
+    frm: Share = FRM,
+    min_ram: Share | Sequence[float | None] | None = MIN_RAM,
+    threshold: float = THRESHOLD,
+    critical: BranchList | None = None,
+    base_case: str = "schedule",
+    ntc: Capacities | None = None,
     trade: tuple[int, int, float] | None = None,
     outages: OutageOption = None,
     shed_price: float | None = None,
@@ -96,6 +106,10 @@ def compare_markets(
         profiles: as in ``run_redispatch_series``. With them, money is the total over the period, and not per hour.
         zones: as in ``clear_market``; or, for several zonal designs, a list of columns of ``net.bus`` or a
             mapping from a name to such zones. With None, a net without zones gets no zonal design.
+        pricing: the markets in these zones: any of ``"zonal"``, ``"flow_based"`` and ``"ntc"``. By default the first,
+            and each of the others if one of its options differs from the default.
+        shift_keys, frm, min_ram, threshold, critical, base_case, ntc: as in ``clear_market``. A list as
+            ``min_ram`` gives a flow-based design for each value.
         trade: ``(source bus, sink bus, MW)``: a fixed bilateral trade that is added to the net for every design.
             ``trade_charge`` is its MW times the price at the sink less that at the source.
         outages, overload_price: for the markets and the redispatch.
@@ -119,13 +133,25 @@ def compare_markets(
         shed_price=shed_price, overload_price=overload_price, price_rule=price_rule, move_price=move_price
     )
     study = Study(net, outages=outages, progress=progress)
-    zonings = {name: read_zones(net, study.grid, each) for name, each in _zonal_designs(study, zones).items()}
+    floors = list(min_ram) if isinstance(min_ram, list | tuple | np.ndarray) else None
+    exchange = Exchange(
+        shift_keys=shift_keys,
+        frm=frm,
+        min_ram=min_ram if floors is None else None,
+        threshold=threshold,
+        critical=critical,
+        base_case=base_case,
+        ntc=ntc,
+    )
+    designs = _designs(study, zones, pricing, exchange, floors)
     work = net if trade is None else _with_trade(study, trade)
     used: dict[str, Any] = {"trade": trade, "shed_price": shed_price, "overload_price": overload_price}
     used |= {"price_rule": price_rule, "move_price": move_price}
-    also_read = [*PRICE_INPUTS, *(name for zoning in zonings.values() for name in zoning.also_read)]
+    also_read = [*PRICE_INPUTS, *exchange.also_read()]
+    also_read += dict.fromkeys(name for own in designs.values() if own.zoning for name in own.zoning.also_read)
+    for kind in {own.pricing for own in designs.values()}:
+        used |= exchange.recorded(kind) | ({"min_ram": floors} if floors else {})
     how = Division(horizon=horizon, look_ahead=look_ahead, n_jobs=n_jobs, client=client, checkpoint=checkpoint)
-    designs: dict[str, Zoning | None] = {"nodal": None, "uniform": None, **zonings}
     if profiles is not None:
         period = {"time_steps": time_steps, "step_hours": step_hours, "final_soc": final_soc, "outages": outages}
         rows, used["hours"] = compare_over_period(study, work, profiles, designs, options, trade, how, period)
@@ -149,12 +175,12 @@ def compare_markets(
 
 
 def _compare_once(
-    market: Market, designs: dict[str, Zoning | None], options: Options, trade: tuple[int, int, float] | None
+    market: Market, designs: dict[str, Design], options: Options, trade: tuple[int, int, float] | None
 ) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = []
     overload_price = options.overload_price
-    for name, zoning in designs.items():
-        outcome = clear(market, "zonal" if zoning else name, zoning, overload_price=overload_price)
+    for name, (pricing, zoning, exchange) in designs.items():
+        outcome = clear(market, pricing, zoning, overload_price=overload_price, exchange=exchange)
         summary = settle(outcome, overload_price)[0]
         row = {
             "design": name,
@@ -179,16 +205,38 @@ def _compare_once(
     return rows
 
 
-def _zonal_designs(study: Study, zones: Any) -> dict[str, ZoneOption]:
+def _designs(study: Study, zones: Any, pricing: Any, exchange: Exchange, floors: list[Any] | None) -> dict[str, Design]:
+    """Every design by its name. ``floors`` are the values of ``min_ram`` to try."""
+    given = exchange.given()
+    kinds = ["zonal", *["flow_based"] * bool({*given} - {"ntc"}), *["ntc"] * ("ntc" in given)]
+    if pricing is not None:
+        kinds = list(pricing) if isinstance(pricing, list | tuple) else [pricing]
+    for kind in kinds:
+        check_choice("pricing", kind, ZONAL)
+    exchange.check_use(*kinds)
+    plain = replace(exchange, ntc=None)
+    variants = {"zonal": {"": Exchange()}, "ntc": {"": Exchange(ntc=exchange.ntc)}, "flow_based": {"": plain}}
+    if floors is not None:
+        own = [replace(plain, min_ram=floor) for floor in floors]
+        variants["flow_based"] = {f"min_ram {each.min_ram}": each for each in own}
+    designs = {name: Design(name) for name in ("nodal", "uniform")}
+    for label, option in _named_zones(study, zones, required=pricing is not None or bool(given)).items():
+        zoning = read_zones(study.net, study.grid, option)
+        for kind in kinds:
+            for variant, options in variants[kind].items():
+                details = ", ".join(filter(None, (label, variant)))
+                designs[f"{kind}: {details}" if details else kind] = Design(kind, zoning, options)
+    return designs
+
+
+def _named_zones(study: Study, zones: Any, *, required: bool) -> dict[str, ZoneOption]:
     if zones is None:
-        return {"zonal": None} if has_zones(study.net) else {}
+        return {"": None} if required or has_zones(study.net) else {}
     if isinstance(zones, list | tuple):
         if not all(isinstance(column, str) for column in zones):
             raise InputError("a list of zones must hold names of columns of net.bus; else pass {name: zones}")
-        return {f"zonal: {column}": column for column in zones}
-    if isinstance(zones, Mapping) and all(isinstance(name, str) for name in zones):
-        return {f"zonal: {name}": each for name, each in zones.items()}
-    return {"zonal": zones}
+        return {column: column for column in zones}
+    return dict(zones) if isinstance(zones, Mapping) and all(isinstance(name, str) for name in zones) else {"": zones}
 
 
 def _with_trade(study: Study, trade: Any) -> pandapowerNet:

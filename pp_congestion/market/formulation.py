@@ -117,7 +117,8 @@ class Market:
     def p_mw(self, x: Floats) -> Floats:
         """Each trader's own ``p_mw``."""
         move = sum_by(self._owner, x[self._variables], len(self.traders))
-        return self.traders.schedule_mw + np.where(np.abs(move) < 1e-10, 0.0, move)
+        p_mw = self.traders.schedule_mw + np.where(np.abs(move) < 1e-10, 0.0, move)
+        return np.where(self._is_link & (np.abs(p_mw) < 1e-9), 0.0, p_mw)  # rounding must not turn a dcline round
 
     def unit_injection_mw(self, x: Floats) -> Floats:
         """What each of the grid's units injects."""

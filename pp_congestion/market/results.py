@@ -9,6 +9,7 @@ import pandas as pd
 
 from pp_congestion.arrays import Floats, sum_by
 from pp_congestion.market.clearing import Clearing
+from pp_congestion.market.exchange.hubs import Hubs
 from pp_congestion.market.zonal import Zoning
 from pp_congestion.study.check import Check
 from pp_congestion.study.overloads import pair_columns
@@ -33,7 +34,9 @@ class MarketSummary(CheckedSummary):
         loss_mw, loss_surplus: with ``losses``, the losses and what their marginal prices collect beyond their cost.
         overload_mw: the sum of the overloads at the market's dispatch.
         overload_cost: ``overload_price`` times the overloads that the market chose to leave; not in ``cost``.
-        n_binding: the rows of ``net.res_market_limit``.
+        n_binding: the rows of ``net.res_market_limit``; with NTC, the borders whose capacity parts the prices.
+        congestion_income: with zones, what importers pay beyond what exporters get. It is ``congestion_rent`` and
+            what the dclines between the zones earn.
     """
 
     title: ClassVar[str] = "Market"
@@ -52,6 +55,7 @@ class MarketSummary(CheckedSummary):
     overload_mw: float
     overload_cost: float
     n_binding: int
+    congestion_income: float = math.nan
 
     def lines(self) -> Lines:
         low, high = amount(self.min_price), amount(self.max_price)
@@ -67,6 +71,8 @@ class MarketSummary(CheckedSummary):
         else:
             lines.append(("congestion cost", f"{amount(self.congestion_cost)} of the cost, for {limits}"))
             lines.append(("congestion rent", amount(self.congestion_rent, "per hour")))
+            if abs(self.congestion_income - self.congestion_rent) > 1e-3:
+                lines.append(("congestion income", f"{amount(self.congestion_income, 'per hour')}, with the dclines"))
         if self.loss_mw:
             lines.append(("losses", f"{amount(self.loss_mw, 'MW')}, with a surplus of {amount(self.loss_surplus)}"))
         if self.overload_cost:
@@ -180,14 +186,43 @@ def limit_table(outcome: Outcome, check: Check) -> pd.DataFrame:
         "limit_mw": pairs.limit_mw,
         "shadow_price": binding.shadow_price,
     }
+    if (between := outcome.constrained.between) and between.domain:
+        rows = between.domain.rows(binding)
+        columns |= {"ram_mw": rows.ram_mw + 0.0, "amr_mw": rows.amr_mw + 0.0}
     return pd.DataFrame(pair_columns(check.screen, binding) | columns)
 
 
-def totals(outcome: Outcome, units: pd.DataFrame) -> dict[str, Any]:
+def zone_figures(clearing: Clearing, hubs: Hubs) -> tuple[Floats, Floats]:
+    """The price of each zone, and its net position: generation less load."""
+    price, nodes = np.zeros(hubs.n_zones), hubs.grid.bus_node[hubs.grid.bus_node >= 0]
+    price[hubs.of_node[nodes]] = clearing.price[nodes]
+    return price + 0.0, hubs.positions_mw(clearing.unit_injection_mw)[: hubs.n_zones] + 0.0
+
+
+def zone_tables(outcome: Outcome) -> dict[str, pd.DataFrame]:
+    """``res_market_zone``, in which a zone has a row for each of its islands, and with NTC ``res_market_exchange``."""
+    if outcome.zoning is None:
+        return {}
+    traded, between = outcome.traded, outcome.traded.between
+    hubs = between.coupler.hubs if between else Hubs(traded.market.grid, outcome.zoning)
+    price, position_mw = zone_figures(traded, hubs)
+    columns = {"zone": hubs.zone, "price": price, "net_position_mw": position_mw, "island": hubs.island[: hubs.n_zones]}
+    tables = {"res_market_zone": pd.DataFrame(columns).infer_objects()}
+    if between and (borders := between.coupler.borders):
+        exchange_mw = between.x[traded.market.problem.n_variables :][: len(borders.border)]
+        tables["res_market_exchange"] = borders.table(exchange_mw, price)
+    return tables
+
+
+def totals(outcome: Outcome, units: pd.DataFrame, by_zone: dict[str, pd.DataFrame]) -> dict[str, Any]:
     """The fields of the summary that follow from the clearings and ``res_market_unit``."""
     traded, free, grid = outcome.traded, outcome.unconstrained, outcome.traded.market.grid
     price, free_cost = traded.price[grid.bus_node[grid.bus_node >= 0]], free.cost if free else math.nan
+    zones, borders = (by_zone.get(name) for name in ("res_market_zone", "res_market_exchange"))
     return {
+        "congestion_income": math.nan
+        if zones is None
+        else float(-zones.price.values @ zones.net_position_mw.values) + 0.0,
         "pricing": outcome.pricing,
         "cost": traded.cost,
         "unconstrained_cost": free_cost,
@@ -201,5 +236,5 @@ def totals(outcome: Outcome, units: pd.DataFrame) -> dict[str, Any]:
         "loss_mw": float(traded.loss_mw.sum()),
         "loss_surplus": float(-traded.loss @ traded.injection_mw - traded.price[grid.slack_nodes] @ traded.loss_mw)
         + 0.0,
-        "n_binding": len(outcome.constrained.binding),
+        "n_binding": len(outcome.constrained.binding) if borders is None else int((borders.shadow_price > 0).sum()),
     }

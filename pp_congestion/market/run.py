@@ -10,10 +10,12 @@ from pp_congestion.arrays import Floats, sum_by
 from pp_congestion.errors import InputError, check_choice, check_flag
 from pp_congestion.grid.curves import COST_INPUTS
 from pp_congestion.grid.outages import OutageOption
-from pp_congestion.grid.select import Slack, per_island, slack_weights
+from pp_congestion.grid.select import BranchList, Slack, per_island, slack_weights
 from pp_congestion.grid.setpoints import SetPoints, write_set_points
 from pp_congestion.market import results
 from pp_congestion.market.clearing import Clearing, clear_nodal, clear_unconstrained, island_sum, slack_reference
+from pp_congestion.market.exchange.clearing import Coupler
+from pp_congestion.market.exchange.options import FRM, MIN_RAM, THRESHOLD, ZONAL, Capacities, Exchange, Share, ShiftKeys
 from pp_congestion.market.formulation import Market
 from pp_congestion.market.results import LOAD_TYPES, MarketSummary, Outcome
 from pp_congestion.market.zonal import ZoneOption, Zoning, clear_zonal, read_zones
@@ -24,7 +26,7 @@ from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.records import require
 from pp_congestion.study.reservations import Points
 
-PRICINGS = ("nodal", "uniform", "zonal")
+PRICINGS = ("nodal", "uniform", *ZONAL)
 
 
 def clear_market(
@@ -36,6 +38,13 @@ def clear_market(
     losses: bool = False,
     overload_price: float | None = None,
     slack: Slack | None = None,
+    shift_keys: ShiftKeys = "capacity",
+    frm: Share = FRM,
+    min_ram: Share | None = MIN_RAM,
+    threshold: float = THRESHOLD,
+    critical: BranchList | None = None,
+    base_case: str = "schedule",
+    ntc: Capacities | None = None,
     progress: bool = True,
 ) -> MarketSummary:
     """Find the cheapest dispatch for the net's cost curves and its prices, and check it with ``rundcpp``.
@@ -43,18 +52,22 @@ def clear_market(
     It writes ``net.res_market_bus``, where ``price`` is the cost per MWh of more load, and
     ``res_market_unit``, ``_branch``, ``_limit`` and ``_overload``. Powers are actual MW in the element's own
     sign, and so are the cost curves: a load's willingness to pay is a negative price. The set points change
-    only with ``apply_market``.
+    only with ``apply_market``. With zones, ``res_market_zone`` has each one's price and net position, which is
+    positive when it exports.
 
     Args:
         pricing: ``"nodal"`` keeps every limit and gives each bus its price. ``"uniform"`` ignores the limits,
-            and then pays units to move to the nodal dispatch. ``"zonal"`` gives each zone one price. The last
-            two can leave overloads, which the summary lists.
-        zones: for zonal pricing, a column of ``net.bus`` or a mapping from bus to zone. By default the zones
+            and then pays units to move to the nodal dispatch. ``"zonal"`` gives each zone one price, and so do
+            ``"flow_based"`` and ``"ntc"``, which limit the exchanges as European markets do. All but the first can
+            leave overloads, which the summary lists.
+        zones: for the last three, a column of ``net.bus`` or a mapping from bus to zone. By default the zones
             that ``find_zones`` has found, and without those ``net.bus.zone``.
         outages: as in ``find_congestion``. The limits hold after each of them without further action.
         losses: for nodal pricing, the slacks also cover the branches' losses, and prices include them.
         overload_price: makes the limits soft, as in ``run_redispatch``.
         slack: the bus, or ``{bus: weight}``, whose price is called ``energy``. It changes no ``price``.
+        shift_keys, frm, min_ram, threshold, critical, base_case: for ``"flow_based"``; see ``flow_based_domain``.
+        ntc: for ``"ntc"``, ``{(from zone, to zone): MW}``. A direction that is missing has 0, and dclines trade on top.
         progress: show a bar once the run takes more than a few seconds.
 
     Raises:
@@ -73,19 +86,43 @@ def clear_market(
     check_choice("pricing", pricing, PRICINGS)
     check_flag("losses", losses)
     check_overload_price(overload_price)
-    if zones is not None and pricing != "zonal":
-        raise InputError(f"zones are only used with pricing='zonal', not with {pricing!r}")
+    exchange = Exchange(
+        shift_keys=shift_keys,
+        frm=frm,
+        min_ram=min_ram,
+        threshold=threshold,
+        critical=critical,
+        base_case=base_case,
+        ntc=ntc,
+    )
+    check_zonal_options(pricing, zones, exchange)
     if losses and pricing != "nodal":
         raise InputError(f"losses are only priced with pricing='nodal', not with {pricing!r}")
     study = Study(net, outages=outages, progress=progress)
-    zoning = read_zones(net, study.grid, zones) if pricing == "zonal" else None
+    zoning = read_zones(net, study.grid, zones) if pricing in ZONAL else None
     reference = slack_weights(study.grid, slack)
-    outcome = clear(Market(study), pricing, zoning, losses=losses, overload_price=overload_price, reference=reference)
+    outcome = clear(
+        Market(study),
+        pricing,
+        zoning,
+        losses=losses,
+        overload_price=overload_price,
+        reference=reference,
+        exchange=exchange,
+    )
     summary, tables, check = settle(outcome, overload_price)
     options = {"pricing": pricing, "losses": bool(losses), "overload_price": overload_price, "slack": slack}
-    also_read = COST_INPUTS + (zoning.also_read if zoning else ())
+    options |= exchange.recorded(pricing)
+    also_read = [*COST_INPUTS, *(zoning.also_read if zoning else ()), *exchange.also_read()]
     study.store("market", summary, tables, check=check, options=options, also_read=also_read)
     return summary
+
+
+def check_zonal_options(pricing: str | None, zones: ZoneOption, exchange: Exchange) -> None:
+    """Refuse the options that the pricing does not read."""
+    if zones is not None and pricing not in ZONAL:
+        raise InputError(f"zones are only used with pricing='zonal', 'flow_based' or 'ntc', not with {pricing!r}")
+    exchange.check_use(pricing)
 
 
 def apply_market(net: pandapowerNet) -> None:
@@ -117,6 +154,7 @@ def clear(
     losses: bool = False,
     overload_price: float | None = None,
     reference: Floats | None = None,
+    exchange: Exchange | None = None,
 ) -> Outcome:
     """Run the clearings of one design. Nothing is written to the net."""
     if not market.study.model.one_slack_each:
@@ -126,9 +164,13 @@ def clear(
         )
     if zoning is not None:
         free = clear_unconstrained(market)
-        zonal = clear_zonal(
-            market, zoning.of_node, overload_price=overload_price, unconstrained=free, reference=reference
-        )
+        if pricing == "zonal":
+            zonal = clear_zonal(
+                market, zoning.of_node, overload_price=overload_price, unconstrained=free, reference=reference
+            )
+        else:
+            zonal = Coupler(market.study, zoning, pricing, exchange or Exchange()).clear(market, overload_price)
+            zonal = zonal.referred_to(reference)
         return Outcome(pricing, zonal, zonal, one_price(free), zoning)
     nodal = clear_nodal(market, overload_price=overload_price)
     if pricing == "uniform":
@@ -156,8 +198,9 @@ def settle(outcome: Outcome, overload_price: float | None) -> tuple[MarketSummar
     traded, units = outcome.traded, results.unit_table(outcome)
     left = study.overloads_left(check, traded.leeway if outcome.pricing == "nodal" else None, overload_price, MARKET)
     points = Points.of(study.net, study.grid, check.intact.p_mw, traded.unit_injection_mw)  # with the losses
+    by_zone = results.zone_tables(outcome)
     summary = MarketSummary(
-        **results.totals(outcome, units),
+        **results.totals(outcome, units, by_zone),
         overload_mw=float(left.overload_mw.sum()),
         overload_cost=outcome.constrained.overload_mw * (overload_price or 0.0),
         **study.verdict(
@@ -171,7 +214,7 @@ def settle(outcome: Outcome, overload_price: float | None) -> tuple[MarketSummar
         "res_market_limit": results.limit_table(outcome, second),
         "res_market_overload": left,
     }
-    return summary, tables, check
+    return summary, tables | by_zone, check
 
 
 def confirm(clearing: Clearing) -> Check:

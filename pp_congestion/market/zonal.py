@@ -5,7 +5,7 @@ This is the cluster pricing of Yoon, Ilic et al. (eq. 11-21), extended to unit l
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from pp_congestion.errors import InputError, shorten
 from pp_congestion.grid.columns import as_words, require_elements
 from pp_congestion.grid.model import Grid
 from pp_congestion.market.clearing import Clearing, balanced, clear_nodal, clear_unconstrained, priced
+from pp_congestion.market.exchange.options import Exchange
 from pp_congestion.market.formulation import Market
 from pp_congestion.optimize.engine import Engine, Infeasible, Solution
 from pp_congestion.optimize.limits import FlowLimits
@@ -38,6 +39,14 @@ class Zoning:
     """Each node's zone, numbered from 0; -1 for nodes without a bus."""
     also_read: tuple[str, ...]
     """Where in the net it came from, for ``Study.store``."""
+
+
+class Design(NamedTuple):
+    """A market: its pricing, and the zones and options that this reads."""
+
+    pricing: str
+    zoning: Zoning | None = None
+    exchange: Exchange = Exchange()
 
 
 def has_zones(net: pandapowerNet) -> bool:

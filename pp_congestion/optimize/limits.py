@@ -151,10 +151,14 @@ class FlowLimits(Limits):
         return found
 
     def watch(self, sides: Sides) -> Floats:
-        mix = self.screen.mix(sides)
+        mix = self.mix_of(sides)
         self.watched = Sides.join([self.watched, sides])
         self.mix = self.mix.joined(mix)
         return self.rows(sides, mix)
+
+    def mix_of(self, sides: Sides) -> Mix:
+        """How the flows of some limits follow from the intact grid."""
+        return self.screen.mix(sides)
 
     def rows(self, sides: Sides, mix: Mix) -> Floats:
         """The coefficients of some limits, whose ``mix`` this is."""

@@ -82,7 +82,7 @@ class StepLimits(Limits):
             asked = np.flatnonzero(np.isin(step, members))
             _, first, row = np.unique(own_sides[asked].keys, return_index=True, return_inverse=True)
             leader, distinct, at = self._own(members[0]), own_sides[asked[first]], step[asked]
-            mix = leader.screen.mix(distinct)
+            mix = leader.mix_of(distinct)
             block = sparse.csr_array(leader.rows(distinct, mix))[row]
             columns = leader.variables[block.indices] + np.repeat(self._first[at], np.diff(block.indptr))
             blocks.append(sparse.csr_array((block.data, columns, block.indptr), shape=(len(asked), self._first[-1])))

@@ -21,7 +21,7 @@ def preview(window: Window, limits: StepLimits, engine: Engine) -> None:
     if len(families) != 1 or problem.quadratic.any() or problem.integer.any():
         return
     first, shared = next(iter(stages.values()))
-    if (size := first.problem.n_variables) < WIDE:
+    if (size := first.problem.n_variables) < WIDE or type(shared) is not FlowLimits:
         return
     own = FlowLimits(shared.screen, shared.effect, factors=shared.factors)
     alone = Engine(first.problem.copy(), [own], overload_price=engine.overload_price)

@@ -57,6 +57,17 @@ class Kernel:
         worst = largest_by(branch, np.abs(flows))
         return branch[worst], position[worst], flows[worst]
 
+    def lodf(self, tripped: Ints, branches: Ints) -> Floats:
+        """The LODF of some branches, shape (outages, branches)."""
+        factors = np.empty((len(tripped), len(branches)))
+
+        def task(start: int) -> None:
+            _fill(*self._model, tripped[start : start + TASK], branches, factors[start : start + TASK])
+
+        with ThreadPoolExecutor(n_threads()) as pool:
+            list(pool.map(task, range(0, len(tripped), TASK)))
+        return factors
+
 
 @compiled
 def raise_to_largest(largest_mw: Floats, flow_mw: Floats, lodf: Floats, tripped: Ints) -> None:
@@ -84,6 +95,53 @@ def _eliminate(factor: Any, row: int, angles: Floats, total: Floats) -> None:
 
 
 @compiled
+def _solve_transfers(
+    lower: Any, upper: Any, pivot: Floats, right: Ints, block: Ints, angles: Floats, total: Floats
+) -> None:
+    """Set a column of ``angles`` for 1 MW from end to end of each branch of the block."""
+    size = len(pivot)
+    angles[:] = 0.0
+    for k, branch in enumerate(block):
+        angles[right[branch, 0], k] += 1.0
+        angles[right[branch, 1], k] -= 1.0
+    angles[size] = 0.0
+    for row in range(size):
+        _eliminate(lower, row, angles, total)
+        for k in range(WIDTH):
+            angles[row, k] = total[k]
+    for row in range(size - 1, -1, -1):
+        _eliminate(upper, row, angles, total)
+        for k in range(WIDTH):
+            angles[row, k] = total[k] * pivot[row]
+
+
+@compiled
+def _fill(
+    lower: Any,
+    upper: Any,
+    pivot: Floats,
+    right: Ints,
+    solved: Ints,
+    b_mw: Floats,
+    host: Ints,
+    tripped: Ints,
+    branches: Ints,
+    factors: Floats,
+) -> None:
+    angles, total = np.empty((len(pivot) + 1, WIDTH)), np.empty(WIDTH)
+    for start in range(0, len(tripped), WIDTH):
+        block = tripped[start : start + WIDTH]
+        _solve_transfers(lower, upper, pivot, right, block, angles, total)
+        for k, branch in enumerate(block):
+            total[k] = 1.0 / (1.0 - b_mw[branch] * (angles[solved[branch, 0], k] - angles[solved[branch, 1], k]))
+        for column, branch in enumerate(branches):
+            here, there, b = solved[branch, 0], solved[branch, 1], b_mw[branch]
+            for k in range(len(block)):
+                share = b * (angles[here, k] - angles[there, k]) * total[k]
+                factors[start + k, column] = -1.0 if block[k] == host[branch] else share
+
+
+@compiled
 def _scan(
     lower: Any,
     upper: Any,
@@ -96,25 +154,11 @@ def _scan(
     flow_mw: Floats,
     above_mw: Floats,
 ) -> tuple[Ints, Floats]:
-    size = len(pivot)
-    angles, total, transfer = np.empty((size + 1, WIDTH)), np.empty(WIDTH), np.empty(WIDTH)
+    angles, total, transfer = np.empty((len(pivot) + 1, WIDTH)), np.empty(WIDTH), np.empty(WIDTH)
     highest, position, flows = above_mw.copy(), np.full(len(b_mw), -1), np.zeros(len(b_mw))
     for start in range(0, len(tripped), WIDTH):
         block = tripped[start : start + WIDTH]
-        angles[:] = 0.0
-        for k, branch in enumerate(block):
-            angles[right[branch, 0], k] += 1.0
-            angles[right[branch, 1], k] -= 1.0
-        angles[size] = 0.0
-        for row in range(size):
-            _eliminate(lower, row, angles, total)
-            for k in range(WIDTH):
-                angles[row, k] = total[k]
-        for row in range(size - 1, -1, -1):
-            _eliminate(upper, row, angles, total)
-            for k in range(WIDTH):
-                angles[row, k] = total[k] * pivot[row]
-
+        _solve_transfers(lower, upper, pivot, right, block, angles, total)
         transfer[:] = 0.0
         for k, branch in enumerate(block):
             own_share = b_mw[branch] * (angles[solved[branch, 0], k] - angles[solved[branch, 1], k])

@@ -104,7 +104,7 @@ class Screen(OutageFactors):
         among: Ints | None = None,
     ) -> PairFlows:
         """The pairs of ``worst``, and those with the highest loading in percent."""
-        single, trips = self._split(among)
+        single, trips = self.split(among)
         found = [PairFlows.none()]
         with progress_bar("Screening", len(single) + len(trips), "outages", self.progress) as bar:
             if len(single):
@@ -120,7 +120,7 @@ class Screen(OutageFactors):
         self, flow_mw: Floats, unit_injection_mw: Floats, limit_mw: Floats, margin_mw: Floats
     ) -> Iterator[PairFlows]:
         """All pairs beyond limit and margin, some outages at a time."""
-        single, trips = self._split(None)
+        single, trips = self.split(None)
         with progress_bar("Screening", len(single) + len(trips), "outages", self.progress) as bar:
             for start in range(0, len(single), BLOCK):
                 block = single[start : start + BLOCK]
@@ -139,7 +139,7 @@ class Screen(OutageFactors):
 
         The outages of one whole branch change no rating, and come first as one, with each branch's largest flow.
         """
-        single, trips = self._split(among)
+        single, trips = self.split(among)
         if len(single):
             yield self._largest(single, flow_mw), 1.0
         for state in map(self.state, trips.tolist()):
@@ -147,7 +147,7 @@ class Screen(OutageFactors):
 
     def injections_after(self, flow_mw: Floats, unit_injection_mw: Floats) -> Iterator[tuple[int, Ints, Floats]]:
         """For many steps, a row each: every outage that moves units which keep running, those units, and their MW."""
-        single, trips = self._split(None)
+        single, trips = self.split(None)
         if len(single) and not self.model.one_slack_each:
             slacks = np.flatnonzero(self.model.grid.units.slack)
             before_mw = unit_injection_mw[:, slacks]
@@ -168,7 +168,23 @@ class Screen(OutageFactors):
         starts = range(0, len(self._single), BLOCK)
         return np.vstack([(sent @ self.lodf(self._single[start : start + BLOCK])).T for start in starts])
 
-    def _split(self, among: Ints | None) -> tuple[Ints, Ints]:
+    def lodf_of(self, single: Ints, branches: Ints) -> Floats:
+        """The LODF of some branches, shape (outages, branches)."""
+        if self.is_small or not len(single):
+            return self._factors(single)[branches].T.copy() if len(single) else np.zeros((0, len(branches)))
+        return self._compiled().lodf(self.outages.branch[single], branches)
+
+    def largest_shares(self, single: Ints, size: Floats) -> Floats:
+        """For each branch, the most that it takes over of ``size``, which is a value for each outage's branch."""
+        largest, every = np.zeros(len(self.model.flow_mw)), np.arange(len(self.model.flow_mw))
+        for start in range(0, len(single), 8 * BLOCK):
+            factors = self.lodf_of(single[start : start + 8 * BLOCK], every)
+            factors *= size[start : start + 8 * BLOCK, None]
+            largest = np.maximum.reduce([largest, factors.max(axis=0), -factors.min(axis=0)])
+        return largest
+
+    def split(self, among: Ints | None) -> tuple[Ints, Ints]:
+        """The outages of one whole branch, and the others."""
         outages = self.screened if among is None else among
         is_single = self.outages.branch[outages] >= 0
         return outages[is_single], outages[~is_single]
@@ -213,10 +229,13 @@ class Screen(OutageFactors):
         return branch, position, after[np.arange(len(branch)), position]
 
     def _scan_large(self, single: Ints, flow_mw: Floats, above_mw: Floats, bar: Any) -> tuple[Ints, Ints, Floats]:
+        return self._compiled().scan(self.outages.branch[single], flow_mw, above_mw, bar.update)
+
+    def _compiled(self) -> Any:
         from pp_congestion.sensitivity.kernel import Kernel  # compiles on first use, so small nets avoid it
 
         self._kernel = self._kernel or Kernel(self.model)
-        return self._kernel.scan(self.outages.branch[single], flow_mw, above_mw, bar.update)
+        return self._kernel
 
     def _trips(
         self, trips: Ints, flow_mw: Floats, unit_injection_mw: Floats, limit_mw: Floats, margin_mw: Floats

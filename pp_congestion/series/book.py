@@ -4,6 +4,7 @@ import numpy as np
 
 from pp_congestion.arrays import Floats, Ints, sum_by
 from pp_congestion.market.clearing import Clearing
+from pp_congestion.market.exchange.hubs import Hubs, drawn_by_no_unit
 from pp_congestion.market.formulation import Traders
 from pp_congestion.market.results import LOAD_TYPES
 from pp_congestion.series.job import SeriesModel
@@ -39,6 +40,8 @@ class Book:
         self._is_load = self._traders.of_type(*LOAD_TYPES)
         self.shadow_price = np.zeros((count, len(model.study.grid.branches)))
         step |= {name: np.full(count, np.nan) for name in STEP_FIGURES}
+        if model.hubs:
+            step |= {name: np.full((count, model.hubs.n_zones), np.nan) for name in ("zone_price", "net_position_mw")}
         if self._detail:
             (groups, self._group), self._dispatched = type_groups(model, self._traders), dispatched(model)
             widths = {"price": len(self._detail.buses), "dispatch": len(self._dispatched), "mix": len(groups)}
@@ -73,6 +76,8 @@ class Book:
         for name, value in zip(STEP_FIGURES, found, strict=True):
             figures[name][step] = value
         self.add_limits(step, clearing)
+        if self.model.hubs:
+            self._add_zones(step, clearing, self.model.hubs)
         if self._detail:
             figures["price"][step], figures["dispatch"][step] = price[self._detail.buses] + 0.0, p_mw[self._dispatched]
             figures["mix"][step] = sum_by(self._group, p_mw, figures["mix"].shape[1])
@@ -83,6 +88,22 @@ class Book:
             ):
                 self._sum[name] += total
             np.fmax(self._max["price"], [price, -price], out=self._max["price"])
+
+    def _add_zones(self, step: int, clearing: Clearing, hubs: Hubs) -> None:
+        """The zones are those of the model's grid, even where this step's has fallen apart."""
+        grid, units = clearing.market.grid, clearing.market.grid.units
+        zone_of_bus = np.where(hubs.grid.bus_node >= 0, hubs.of_node[hubs.grid.bus_node], -1)
+        live = (grid.bus_node >= 0) & (zone_of_bus >= 0)
+        zone_of_node = np.zeros(grid.n_nodes, np.int64)
+        zone_of_node[grid.bus_node[live]] = zone_of_bus[live]
+        injection_mw = clearing.unit_injection_mw * ~units.of_type("dcline_from", "dcline_to")
+        inner = np.isin(units.element, hubs.grid.units.element[hubs.inner_links]) & units.of_type(
+            "dcline_from", "dcline_to"
+        )
+        injection_mw[inner] = clearing.unit_injection_mw[inner]
+        node_mw = grid.at_nodes(injection_mw) + drawn_by_no_unit(grid)
+        self._step["net_position_mw"][step] = sum_by(zone_of_node, node_mw, hubs.n_zones) + 0.0
+        self._step["zone_price"][step, zone_of_bus[live]] = clearing.price[grid.bus_node[live]] + 0.0
 
     def add_limits(self, step: int, clearing: Clearing) -> None:
         """Record the limits that bind in a clearing."""

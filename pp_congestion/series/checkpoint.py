@@ -32,6 +32,7 @@ def describe_inputs(model: SeriesModel, profiles: Profiles, **options: Any) -> d
         *price_inputs(job.net, job.options),
         *["controller"] * job.options.run_control,
         *coupling_inputs(job.net),
+        *job.exchange.also_read(),
     ]
     inputs = {f"net.{name}": value for name, value in fingerprint(job.net, also_read).items()}
     inputs["the order of the net's rows"] = _hash(model.movers.element, branches.element, model.bids.index.values)
@@ -41,6 +42,7 @@ def describe_inputs(model: SeriesModel, profiles: Profiles, **options: Any) -> d
     options |= asdict(job.options) | (asdict(job.rule) if job.rule else {})
     options["allocation"] = options.pop("method", None)
     options |= {name: getattr(job, name) for name in ("pricing", "zones", "find_only", "max_confirmed")}
+    options |= job.exchange.recorded(job.pricing)
     options |= {"buses": job.detail and job.detail.buses, "simultaneous": job.one_way}
     options |= {"step_hours": job.step_hours, "final_soc": job.final_soc} if len(model.coupling) else {}
     options |= {"outages": asdict(job.outages), "the version of pp_congestion": __version__}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_congestion.market.zonal import Zoning
+from pp_congestion.market.zonal import Design
 from pp_congestion.profiles.model import ProfileFrames
 from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.results import PRICE_RULES
@@ -26,7 +26,7 @@ def compare_over_period(
     study: Study,
     net: pandapowerNet,
     profiles: ProfileFrames,
-    designs: dict[str, Zoning | None],
+    designs: dict[str, Design],
     options: Options,
     trade: tuple[int, int, float] | None,
     how: Division,
@@ -37,13 +37,14 @@ def compare_over_period(
     time_steps, step_hours = fields.pop("time_steps"), fields["step_hours"]
     time_steps = None if time_steps is None else list(time_steps)
     detail = None if trade is None else Detail(net.bus.index.get_indexer(list(trade[:2])), every_unit=False)
-    for number, (name, zoning) in enumerate(designs.items()):
+    for number, (name, (pricing, zoning, exchange)) in enumerate(designs.items()):
         period = Period(
             net,
             profiles,
             time_steps,
             options=options,
-            pricing="zonal" if zoning else name,
+            pricing=pricing,
+            exchange=exchange,
             zones=zoning.label if zoning else None,
             rule=None,
             find_only=name == "nodal",

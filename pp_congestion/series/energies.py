@@ -1,4 +1,4 @@
-"""What a series reports on its storages and ramps."""
+"""What a series reports step by step on its storages, ramps and zones."""
 
 from typing import Any
 
@@ -21,6 +21,15 @@ def by_step(steps: pd.Index, labels: dict[str, Any], values: dict[str, Floats]) 
     columns = {"step": np.repeat(step_columns(steps, times=False)["step"], len(next(iter(labels.values()))))}
     columns |= {name: np.tile(each, len(steps)) for name, each in labels.items()}
     return pd.DataFrame(columns | {name: each.ravel() for name, each in values.items()}, copy=False)
+
+
+def position_tables(period: Period, total: Arrays, name: str) -> dict[str, pd.DataFrame]:
+    """The table of each zone's price and net position at each step, if the market has zones."""
+    if (hubs := period.model.hubs) is None:
+        return {}
+    values = {"price": total["step.zone_price"], "net_position_mw": total["step.net_position_mw"]}
+    labels = {"zone": hubs.zone, "island": hubs.island[: hubs.n_zones]}
+    return {name: by_step(period.series.steps, labels, values).infer_objects()}
 
 
 def storage_table(period: Period, total: Arrays, *, redispatched: bool) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """What all blocks of a series share: the job that goes to the workers, and the model that each builds from it."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,8 +16,11 @@ from pp_congestion.grid.columns import labels, numbers
 from pp_congestion.grid.curves import COST_INPUTS
 from pp_congestion.grid.model import Elements, Units, table_of
 from pp_congestion.grid.outages import Outages
+from pp_congestion.market.exchange.clearing import Coupler
+from pp_congestion.market.exchange.hubs import Hubs
+from pp_congestion.market.exchange.options import COUPLED, ZONAL, Exchange
 from pp_congestion.market.formulation import Market
-from pp_congestion.market.zonal import ZoneOption
+from pp_congestion.market.zonal import ZoneOption, read_zones
 from pp_congestion.period.coupling import COUPLING_KEYS, Coupling
 from pp_congestion.profiles.model import Key, Profiles
 from pp_congestion.redispatch.bids import REMEDY_TYPES, TABLE, bid_table
@@ -56,6 +59,7 @@ class Job:
     rule: Rule | None
     find_only: bool
     max_confirmed: int
+    exchange: Exchange = field(default_factory=Exchange)
     step_hours: float = 1.0
     final_soc: str = "initial"
     one_way: bool = True
@@ -138,8 +142,21 @@ class SeriesModel:
         self.coupling = Coupling(self.study, job.keys, traded & bool(job.pricing), moved & (not job.find_only))
         self.market = Market(self.study) if job.pricing else None
         """That of the first step, which has every trader."""
+        self.hubs = Hubs(study.grid, read_zones(net, study.grid, job.zones)) if job.pricing in ZONAL else None
+        if job.pricing in COUPLED:
+            self.coupler  # noqa: B018  # so that its errors and notes come before the first step
         self.warm = not self.grid_keys and self._one_problem_serves(links)
         """Whether congested steps differ only in bounds and costs of one problem."""
+
+    @cached_property
+    def coupler(self) -> Coupler:
+        """What poses the flow-based or NTC market of every step that has the model's grid."""
+        return self.coupler_of(self.study)
+
+    def coupler_of(self, study: Study) -> Coupler:
+        """The same for another grid."""
+        job = self.job
+        return Coupler(study, read_zones(study.net, study.grid, job.zones), str(job.pricing), job.exchange)
 
     @cached_property
     def twins(self) -> Ints:

@@ -1,7 +1,8 @@
 """Clear the markets of a block, step by step or together. Their dispatch becomes the profile of ``p_mw``."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,12 @@ import numpy as np
 from pp_congestion.arrays import Bools, Floats, Ints
 from pp_congestion.errors import CongestionError, InputError
 from pp_congestion.market.clearing import Clearing, balanced, clear_nodal, clear_unconstrained, priced
+from pp_congestion.market.exchange.clearing import Coupler
+from pp_congestion.market.exchange.options import COUPLED, ZONAL
 from pp_congestion.market.formulation import Market
 from pp_congestion.market.run import one_price
 from pp_congestion.market.zonal import clear_zonal, read_zones, zonal_limits, zonally_priced
-from pp_congestion.optimize.engine import Engine
+from pp_congestion.optimize.engine import Engine, Solution
 from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.period.coupling import Rules
 from pp_congestion.period.solve import Task, solve_window
@@ -96,7 +99,7 @@ class StepMarkets:
     def _one_by_one(self, pricing: str) -> Iterator[Cleared]:
         """Where one problem serves all steps, each starts from the basis of the one before."""
         engine = None
-        if self._shared and pricing != "zonal":
+        if self._shared and pricing not in ZONAL:
             limits = self._limits.at(self._limits.flow_mw, self._limits.unit_injection_mw)
             enforced = [limits] * (pricing == "nodal")
             engine = Engine(self._problem.copy(), enforced, overload_price=self.job.options.overload_price)
@@ -115,6 +118,8 @@ class StepMarkets:
 
     def _alone(self, market: Market, pricing: str) -> Clearing:
         overload_price = self.job.options.overload_price
+        if pricing in COUPLED:
+            return self._coupler(market).clear(market, overload_price)
         if pricing == "zonal":
             return clear_zonal(market, self._zones(market), overload_price=overload_price)
         return (
@@ -122,17 +127,18 @@ class StepMarkets:
         )
 
     def _together(self, pricing: str, rules: Rules) -> list[Cleared]:
-        """A zonal market predicts its flows from the uniform one of the same window."""
-        bases = self._together("uniform", rules) if pricing == "zonal" else []
+        """A zonal market predicts its flows from the window's uniform one, and a flow-based one from its base."""
+        first = {"zonal": "uniform", "flow_based": self.job.exchange.base_case}.get(pricing, "schedule")
+        bases = [] if first == "schedule" else self._together(first, rules)
         stages: list[Stage | None] = [None] * len(self.profiles)
-        markets, balances, cleared = {}, {}, {}
+        markets, pricers, cleared = {}, {}, {}
         for step in range(len(self.profiles)):
             try:
                 base = bases[step].clearing if bases else None
                 if isinstance(base, CongestionError):
                     raise base
                 markets[step] = market = base.market if base else self._move_to(step).frozen()
-                stages[step], balances[step] = self._stage(market, pricing, base)
+                stages[step], pricers[step] = self._stage(market, pricing, base)
             except CongestionError as error:
                 cleared[step] = Cleared(step, error)
         task = Task(
@@ -147,26 +153,42 @@ class StepMarkets:
         solutions, errors, self.both_mw = solve_window(stages, task)
         cleared |= {step: Cleared(step, error) for step, error in errors.items()}
         for step, solution in solutions.items():
-            clearing, stage = priced(markets[step], solution, balances[step]), stages[step]
-            if pricing == "zonal" and stage and stage.limits:
-                clearing = zonally_priced(clearing, stage.limits)
-            cleared[step] = Cleared(step, clearing, solution.gap)
+            cleared[step] = Cleared(step, pricers[step](solution), solution.gap)
         return [cleared[step] for step in range(len(self.profiles))]
 
-    def _stage(self, market: Market, pricing: str, base: Clearing | None) -> tuple[Stage, Ints]:
+    def _stage(
+        self, market: Market, pricing: str, base: Clearing | None
+    ) -> tuple[Stage, Callable[[Solution], Clearing]]:
+        """The problem of a step, and what turns its solution into prices."""
         model, limits = market.study.model, None
+        charging = self._charging if self._shared else market.charging()[0]
+        stage = partial(Stage, effect=market.effect, units=market.grid.units, schedule_mw=model.schedule_mw)
+        if pricing in COUPLED:
+            posed = self._coupler(market).pose(market, base)
+            charging = charging.copy() if charging is not None else market.charging()[0]
+            charging.resize((charging.shape[0], posed.problem.n_variables))
+            return stage(posed.problem, limits=posed.limits, charging=charging), posed.priced
         if self._shared:
             problem, balance = self._problem.copy(), self._balance
             market.write_to(problem)
         else:
             problem, balance = balanced(market)
-        charging = self._charging if self._shared else market.charging()[0]
         if base:
             limits = zonal_limits(market, self._zones(market), base, self.job.options.overload_price)[0]
         elif pricing == "nodal":
             shared = self._shared and self._limits.at(model.flow_mw, model.unit_injection_mw)
             limits = shared or FlowLimits(market.study.screen, market.effect)
-        return Stage(problem, market.effect, market.grid.units, model.schedule_mw, limits, charging), balance
+
+        def with_prices(solution: Solution) -> Clearing:
+            clearing = priced(market, solution, balance)
+            return zonally_priced(clearing, limits) if base and limits else clearing
+
+        return stage(problem, limits=limits, charging=charging), with_prices
+
+    def _coupler(self, market: Market) -> Coupler:
+        if self.model.grid_keys:
+            return self.model.coupler_of(market.study)
+        return self.model.coupler
 
     def _zones(self, market: Market) -> Ints:
         return read_zones(market.study.net, market.grid, self.job.zones).of_node

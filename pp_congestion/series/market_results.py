@@ -9,7 +9,7 @@ import pandas as pd
 
 from pp_congestion.arrays import Floats
 from pp_congestion.series.book import dispatched, type_groups
-from pp_congestion.series.energies import by_step, coupling_fields, storage_table
+from pp_congestion.series.energies import by_step, coupling_fields, position_tables, storage_table
 from pp_congestion.series.ledger import Arrays
 from pp_congestion.series.period import Period
 from pp_congestion.series.results import (
@@ -126,7 +126,7 @@ def market_tables(period: Period, total: Arrays) -> dict[str, pd.DataFrame]:
         "res_market_series_unit": units,
         "res_market_series_type": by_type(job.net, units, _TOTALS),
         "res_market_series_zone": by_zone(zones, units[units.et != "dcline"], _TOTALS),
-    }
+    } | position_tables(period, total, "res_market_series_position")
 
 
 def _step_table(period: Period, total: Arrays) -> pd.DataFrame:

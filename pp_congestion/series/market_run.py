@@ -14,6 +14,8 @@ from pp_congestion.errors import ConvergenceError, InfeasibleError, InputError, 
 from pp_congestion.grid.columns import flags, labels, numbers, require_elements
 from pp_congestion.grid.model import UNIT_TYPES
 from pp_congestion.grid.outages import OutageOption
+from pp_congestion.grid.select import BranchList
+from pp_congestion.market.exchange.options import FRM, MIN_RAM, THRESHOLD, Capacities, Exchange, Share, ShiftKeys
 from pp_congestion.market.run import PRICINGS
 from pp_congestion.market.zonal import ZoneOption
 from pp_congestion.profiles.model import ProfileFrames
@@ -42,6 +44,13 @@ def run_market_series(
     simultaneous: str = "forbid",
     time_steps: Iterable[Any] | None = None,
     zones: ZoneOption = None,
+    shift_keys: ShiftKeys = "capacity",
+    frm: Share = FRM,
+    min_ram: Share | None = MIN_RAM,
+    threshold: float = THRESHOLD,
+    critical: BranchList | None = None,
+    base_case: str = "schedule",
+    ntc: Capacities | None = None,
     outages: OutageOption = None,
     overload_price: float | None = None,
     buses: Iterable[int] | None = None,
@@ -64,6 +73,8 @@ def run_market_series(
     Args:
         profiles, step_hours, time_steps: as in ``run_redispatch_series``.
         pricing, zones, outages, overload_price: as in ``clear_market``.
+        shift_keys, frm, min_ram, threshold, critical, base_case, ntc: as in ``clear_market``. Each step has its own
+            base case.
         horizon: the number of steps that are solved together. By default one to seven days, the more the smaller
             the net. At the end of each such window, storage is back at its first energy.
         look_ahead: the last steps of a window, which the next one solves again. By default none without ramps, so
@@ -90,6 +101,15 @@ def run_market_series(
     """
     check_choice("pricing", pricing, PRICINGS)
     check_choice("simultaneous", simultaneous, ("forbid", "report"))
+    exchange = Exchange(
+        shift_keys=shift_keys,
+        frm=frm,
+        min_ram=min_ram,
+        threshold=threshold,
+        critical=critical,
+        base_case=base_case,
+        ntc=ntc,
+    )
     how = Division(
         horizon=horizon, look_ahead=look_ahead, seed=seed, n_jobs=n_jobs, client=client, checkpoint=checkpoint
     )
@@ -101,6 +121,7 @@ def run_market_series(
         outages=outages,
         pricing=pricing,
         zones=zones,
+        exchange=exchange,
         rule=None,
         find_only=True,
         max_confirmed=max_confirmed,

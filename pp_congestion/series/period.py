@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.errors import InputError, check_choice, check_count, check_number, shorten, warn
+from pp_congestion.errors import check_choice, check_count, check_number, shorten, warn
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.outages import OutageOption, Outages
 from pp_congestion.grid.switching import read_candidates
+from pp_congestion.market.exchange.options import ZONAL
+from pp_congestion.market.run import check_zonal_options
 from pp_congestion.market.zonal import ZoneOption, read_zones
 from pp_congestion.period.coupling import coupling_inputs
 from pp_congestion.profiles.checks import check_profiles
@@ -42,8 +44,7 @@ class Period:
         **fields: Any,
     ) -> None:
         pricing, options = fields["pricing"], fields["options"]
-        if zones is not None and pricing != "zonal":
-            raise InputError(f"zones are only used with pricing='zonal', not with {pricing!r}")
+        check_zonal_options(pricing, zones, fields["exchange"])
         check_number("step_hours", fields["step_hours"], least=1e-9)
         check_choice("final_soc", fields["final_soc"], ("initial", "free"))
         check_count("max_confirmed", fields["max_confirmed"], least=0)
@@ -55,7 +56,7 @@ class Period:
                 keys=tuple(self.series.columns),
                 varying=tuple(self.series.varying().columns),
                 outages=outages if isinstance(outages, Outages) else Outages([] if outages is None else outages),
-                zones=_zone_labels(net, work, zones) if pricing == "zonal" else None,
+                zones=_zone_labels(net, work, zones) if pricing in ZONAL else None,
                 detail=detail(work, len(self.series)),
                 **fields,
             )
@@ -97,13 +98,14 @@ class Period:
         job, study = self.model.job, self.model.study
         options |= {"step_hours": job.step_hours, "pricing": job.pricing, "final_soc": job.final_soc}
         options |= {"horizon": self.runner.horizon, "look_ahead": self.runner.look_ahead}
+        options |= job.exchange.recorded(job.pricing)
         study.net = self.net
         study.store(
             name,
             summary,
             tables,
             options=options,
-            also_read=[*price_inputs(self.net, job.options), *coupling_inputs(self.net)],
+            also_read=[*price_inputs(self.net, job.options), *coupling_inputs(self.net), *job.exchange.also_read()],
         )
 
 

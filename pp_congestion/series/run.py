@@ -12,12 +12,13 @@ from pp_congestion.allocation.shares import METHODS, Rule
 from pp_congestion.errors import check_choice, check_flag, check_number
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.select import BranchList, Slack
+from pp_congestion.market.exchange.options import FRM, MIN_RAM, THRESHOLD, Capacities, Exchange, Share, ShiftKeys
 from pp_congestion.market.run import PRICINGS
 from pp_congestion.market.zonal import ZoneOption
 from pp_congestion.profiles.model import ProfileFrames
 from pp_congestion.redispatch.options import MAX_ITERATIONS, TOLERANCE_PERCENT, Options
 from pp_congestion.series.confirm import explain_worst_step
-from pp_congestion.series.energies import coupling_fields, coupling_tables, note_breaches
+from pp_congestion.series.energies import coupling_fields, coupling_tables, note_breaches, position_tables
 from pp_congestion.series.ledger import Arrays
 from pp_congestion.series.period import Period
 from pp_congestion.series.results import SeriesSummary, note_findings, result_tables, summarise
@@ -33,6 +34,13 @@ def run_redispatch_series(
     time_steps: Iterable[Any] | None = None,
     pricing: str | None = None,
     zones: ZoneOption = None,
+    shift_keys: ShiftKeys = "capacity",
+    frm: Share = FRM,
+    min_ram: Share | None = MIN_RAM,
+    threshold: float = THRESHOLD,
+    critical: BranchList | None = None,
+    base_case: str = "schedule",
+    ntc: Capacities | None = None,
     flow: str = "dc",
     sensitivity: str | None = None,
     outages: OutageOption = None,
@@ -89,8 +97,10 @@ def run_redispatch_series(
             column for each element index. None reads the net's ``ConstControl``s.
         step_hours: how long each step lasts; 0.25 for quarter-hours.
         time_steps: the labels of the steps to run; by default all.
-        pricing, zones: first clear a ``"uniform"``, ``"zonal"`` or ``"nodal"`` market at each step, as
-            ``clear_market`` and ``apply_market`` do with the same ``outages`` and ``overload_price``.
+        pricing, zones: first clear a market at each step, as ``clear_market`` and ``apply_market`` do with the same
+            ``outages`` and ``overload_price``.
+        shift_keys, frm, min_ram, threshold, critical, base_case, ntc: as in ``clear_market``. Each step has its own
+            base case.
         horizon, look_ahead, final_soc: as in ``run_market_series``, where storage or a unit with a ramp moves. The
             redispatch leaves each storage with the energy that its schedule has at the end of a window.
         ac_margin_percent: is accepted, and has no effect.
@@ -156,6 +166,15 @@ def run_redispatch_series(
     check_choice("pricing", pricing, (None, *PRICINGS))
     check_number("ac_margin_percent", ac_margin_percent, most=100)
     check_flag("find_only", find_only)
+    exchange = Exchange(
+        shift_keys=shift_keys,
+        frm=frm,
+        min_ram=min_ram,
+        threshold=threshold,
+        critical=critical,
+        base_case=base_case,
+        ntc=ntc,
+    )
     how = Division(
         horizon=horizon,
         look_ahead=look_ahead,
@@ -173,6 +192,7 @@ def run_redispatch_series(
         outages=outages,
         pricing=pricing,
         zones=zones,
+        exchange=exchange,
         rule=rule if allocation and not find_only else None,
         find_only=find_only,
         max_confirmed=max_confirmed,
@@ -194,5 +214,6 @@ def summarise_period(period: Period, total: Arrays) -> tuple[SeriesSummary, dict
     note_breaches(period, total)
     period.warn()
     tables = result_tables(model, series.steps, total, step_hours) | coupling_tables(period, total)
+    tables |= position_tables(period, total, "res_series_position")
     summary = summarise(model, series.steps, total, tables["res_series_branch"], coupling_fields(period, total))
     return summary, tables

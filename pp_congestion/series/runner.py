@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_congestion.errors import InputError, check_count
+from pp_congestion.market.exchange.options import ZONAL
 from pp_congestion.period.coupling import Start
 from pp_congestion.profiles.model import Profiles
 from pp_congestion.series.block import Block, run_block
@@ -164,7 +165,7 @@ class Runner:
 def _block_size(model: SeriesModel) -> int:
     grid = model.study.grid
     at_once = model.warm or (model.job.find_only and not model.grid_keys)
-    most = BLOCK_STEPS if at_once and model.job.pricing != "zonal" else SLOW_BLOCK_STEPS
+    most = BLOCK_STEPS if at_once and model.job.pricing not in ZONAL else SLOW_BLOCK_STEPS
     if model.job.options.is_ac and (model.solver is None or len(model.study.screen.screened)):
         most = SLOW_BLOCK_STEPS
     return int(np.clip(BLOCK_ENTRIES // max(len(grid.branches), len(grid.units)), 16, most))

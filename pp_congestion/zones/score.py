@@ -10,8 +10,12 @@ from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import sum_by
+from pp_congestion.errors import check_choice
 from pp_congestion.grid.curves import COST_INPUTS
 from pp_congestion.grid.outages import OutageOption, Outages
+from pp_congestion.grid.select import BranchList
+from pp_congestion.market.exchange.clearing import Coupler
+from pp_congestion.market.exchange.options import FRM, MIN_RAM, THRESHOLD, ZONAL, Capacities, Exchange, Share, ShiftKeys
 from pp_congestion.market.formulation import Market
 from pp_congestion.market.run import confirm
 from pp_congestion.market.zonal import ZoneOption, clear_zonal, read_zones
@@ -63,6 +67,14 @@ def score_zones(
     snapshots: SnapshotOption = None,
     weights: ArrayLike | None = None,
     overload_price: float | None = None,
+    pricing: str = "zonal",
+    shift_keys: ShiftKeys = "capacity",
+    frm: Share = FRM,
+    min_ram: Share | None = MIN_RAM,
+    threshold: float = THRESHOLD,
+    critical: BranchList | None = None,
+    base_case: str = "schedule",
+    ntc: Capacities | None = None,
     progress: bool = True,
 ) -> ZoneScore:
     """Score a partition: the effect of trades inside a zone, the spread of nodal prices, and the cost above nodal.
@@ -75,6 +87,8 @@ def score_zones(
         outages, overload_price: as in ``clear_market``, for both markets.
         snapshots, weights: as in ``find_zones`` with ``method="price"``. The load shares, the price distance and the
             stability are taken over them. The other figures stay those of the net as it is.
+        pricing: the market in the zones: ``"zonal"``, ``"flow_based"`` or ``"ntc"``.
+        shift_keys, frm, min_ram, threshold, critical, base_case, ntc: as in ``clear_market``.
         progress: show a bar once the run takes more than a few seconds.
 
     Example:
@@ -84,6 +98,17 @@ def score_zones(
         (0.36, 37022.3, 13.0)
     """
     check_overload_price(overload_price)
+    check_choice("pricing", pricing, ZONAL)
+    exchange = Exchange(
+        shift_keys=shift_keys,
+        frm=frm,
+        min_ram=min_ram,
+        threshold=threshold,
+        critical=critical,
+        base_case=base_case,
+        ntc=ntc,
+    )
+    exchange.check_use(pricing)
     found = records.records(net).get("zones") if zones is None else None
     if found and flowgates is None and outages is None and found.options["flowgates"]:
         flowgates, outages = found.options["flowgates"], Outages([], circuits=found.options["circuits"])
@@ -95,7 +120,10 @@ def score_zones(
     if named is None:
         named = find_flowgates(clear_anyway(market, overload_price, secure=False)[0])
     gates = Flowgates(study, named)
-    zonal = clear_zonal(market, zoning.of_node, overload_price=overload_price)
+    if pricing == "zonal":
+        zonal = clear_zonal(market, zoning.of_node, overload_price=overload_price)
+    else:
+        zonal = Coupler(study, zoning, pricing, exchange).clear(market, overload_price)
     check = confirm(zonal)
 
     labels = renumber(zoning.of_node[places.nodes])
@@ -142,6 +170,7 @@ def score_zones(
         "res_zone_score_snapshot": fit.snapshot_table(),
         "res_zone_score_flowgate": gates.table(part_effect.max(axis=0)),
     }
-    options = {"overload_price": overload_price}
-    records.store(net, "zone_score", summary, tables, options=options, also_read=COST_INPUTS + zoning.also_read)
+    options = {"overload_price": overload_price, "pricing": pricing} | exchange.recorded(pricing)
+    also_read = [*COST_INPUTS, *zoning.also_read, *exchange.also_read()]
+    records.store(net, "zone_score", summary, tables, options=options, also_read=also_read)
     return summary

@@ -97,6 +97,16 @@ def read_zones(net: pandapowerNet, grid: Grid, zones: ZoneOption) -> Zoning:
     return Zoning(label, of_node, also_read)
 
 
+def with_inner_nodes(grid: Grid, zone: Ints) -> Ints:
+    """Nodes without a bus, such as the star point of a trafo3w, join the zone of a neighbour: the hv side first."""
+    zone, branches = zone.copy(), grid.branches
+    for _ in range(2):
+        for here, there in ((branches.from_node, branches.to_node), (branches.to_node, branches.from_node)):
+            open_ = (zone[there] < 0) & (zone[here] >= 0)
+            zone[there[open_]] = zone[here[open_]]
+    return zone
+
+
 class ZonalFactors:
     """The PTDF as a zonal market has it: power injected anywhere in a zone is spread by the zone's keys (eq. 17).
 

@@ -53,9 +53,8 @@ class Remedy:
     def set_points(self, x: Floats) -> SetPoints:
         """The new values of the devices that move."""
         move = self.move(x)
-        return SetPoints(
-            self.devices.et, self.devices.element, np.where(move != 0, (self.value + move) / self.scaling, np.nan)
-        )
+        value = np.where(np.abs(self.value + move) < 1e-9, 0.0, self.value + move)  # or a dcline might turn round
+        return SetPoints(self.devices.et, self.devices.element, np.where(move != 0, value / self.scaling, np.nan))
 
 
 def add_taps(study: Study, bids: pd.DataFrame, problem: Problem, actions: Actions) -> Remedy:

@@ -13,8 +13,9 @@ from pp_congestion.optimize.limits import Sides
 from pp_congestion.redispatch.ac_rows import Wanted
 from pp_congestion.redispatch.options import MW_PER_PU
 from pp_congestion.sensitivity.ac_scan import AcScan
-from pp_congestion.sensitivity.screen import tolerance_mw
+from pp_congestion.sensitivity.screen import PairFlows, tolerance_mw
 from pp_congestion.series.bills import mark, note_unallocated
+from pp_congestion.study.context import Study
 
 
 def ac_shares(
@@ -59,6 +60,22 @@ def ac_shares(
         share += matrix(weight[own], row[own], np.arange(len(own)), (count, len(own))) @ shares.share
         marks |= mark(shares, row[own], weight[own], count, trial)
     return share, marks
+
+
+def ac_causes(
+    study: Study, before: AcScan, point: int, flows: Binding, voltages: Binding
+) -> tuple[PairFlows, tuple[Sides, Floats], Floats]:
+    """One point's overloads that bind or are a branch's worst, their prices, and each bus's share of the cost."""
+    points, bound = np.array([point]), Sides(flows.branch, flows.outage, np.sign(flows.side))
+    _, causes, weight, is_voltage = _causes(before, points, [(flows, voltages)], study.flow.voltage_limits)
+    sides = Sides.join([bound, _broken(before, points, np.arange(1), with_voltages=False)[1]])
+    sides = sides[np.unique(sides.keys, return_index=True)[1]]
+    over_mw = _excess(before, np.full(len(sides), point), sides, np.zeros(len(sides), bool))
+    sides, over_mw = sides[over_mw > 1e-6], over_mw[over_mw > 1e-6]
+    limit_mw = before.solver.model.ratings.limit_mva[(sides.outage >= 0).astype(int), sides.branch]
+    overloads = PairFlows(sides.branch, sides.outage, sides.side * (limit_mw + over_mw), limit_mw)
+    by_bus = sum_by(causes.branch[is_voltage], weight[is_voltage], len(study.grid.bus))
+    return overloads, (bound, flows.shadow_price), by_bus
 
 
 def _causes(

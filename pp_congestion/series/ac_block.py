@@ -34,6 +34,7 @@ from pp_congestion.series.states import (
     unit_states,
     voltage_changes,
 )
+from pp_congestion.series.zone_bills import Step
 from pp_congestion.study.check import DC_REPLAYS
 from pp_congestion.study.findings import named
 
@@ -182,7 +183,8 @@ class AcBlock:
 
         own, x, ledger = steps[rows], ending.x[rows], self.ledger
         moved_mw = form.grid.units.sign * (after.injection_mw - start.injection_mw)[rows]
-        ledger.add_moves(own, model.movers, settle(form, x, Terms(*(each[rows] for each in terms)), moved_mw, ac=True))
+        settled = settle(form, x, Terms(*(each[rows] for each in terms)), moved_mw, ac=True)
+        ledger.add_moves(own, model.movers, settled)
         ledger.add_loading(own, self.loading.rows(own), loading.rows(rows))
         ledger.add_voltages(own, start, rows, before=True, after=False)
         ledger.add_voltages(own, after, rows, before=False, after=True)
@@ -198,6 +200,11 @@ class AcBlock:
         if (ending.status[rows] == successive.UNPROVED).any():
             model.study.note("In some steps the iterations ran out. Their dispatch holds, but may not be the cheapest.")
         self._allocate(own, start, rows, binding)
+        if ledger.zone_book:
+            flow_mw, schedule_mw = dc_states(model.study.model, self.states.p_mw[own])
+            for k, (flows, voltages) in enumerate(binding):
+                state = flow_mw[k], form.grid.units.sign * schedule_mw[k]
+                ledger.zone_book.add(Step(*state, settled[k : k + 1], flows, (start, int(rows[k]), voltages)))
 
     def _problems(self, steps: Ints, plant: AcPlant | None) -> list[Floats]:
         """The bounds, the costs and the ``Terms`` of the steps, a row each. The plant is for ``move_price``."""

@@ -21,6 +21,7 @@ from pp_congestion.series.bills import step_shares
 from pp_congestion.series.ledger import Ledger
 from pp_congestion.series.plan import Plan
 from pp_congestion.series.states import checked_loading, dc_loading
+from pp_congestion.series.zone_bills import Step
 from pp_congestion.study.ac_check import AcCheck
 from pp_congestion.study.check import DC_REPLAYS, Check
 from pp_congestion.study.context import Study
@@ -84,12 +85,16 @@ def _redispatch(ledger: Ledger, step: int, first: Study, before: Check, plan: Pl
     study, form, _, _, outcome = solved
     units, own = study.grid.units, study.grid.branches
     ledger.step["gap"][step], ledger.step["move_price"][step] = outcome.gap, form.move_price(outcome.x)
-    ledger.add_moves(np.array([step]), form.movers, solved.settled())
+    ledger.add_moves(np.array([step]), form.movers, settled := solved.settled())
     if choice is not None:
         ledger.add_switching(step, choice)
     ledger.sum["listed"][model.movers.find(units.et, units.element)[form.steps.owner]] += 1
     binding = Binding.join([outcome.binding, *([outcome.playbook.binding] if outcome.playbook else [])])
     ledger.add_binding(step, binding, outcome.voltages, model.study.grid.branches.find(own.et, own.element))
+    if ledger.zone_book:
+        ac = (solved.before.scan, 0, outcome.voltages) if isinstance(solved.before, AcCheck) else None
+        state, fee = (study.model.flow_mw, study.model.unit_injection_mw), ledger.step["switching_cost"][step]
+        ledger.zone_book.add_own(study, form.movers, Step(*state, settled, binding, ac, outcome.playbook, fee))
     if model.job.rule is not None:
         allocator = Allocator(study, model.job.rule)
         share, ledger.step["inflated"][step] = _shares(allocator, solved)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pp_congestion.allocation.shares import Allocator
 from pp_congestion.arrays import Floats, Ints
+from pp_congestion.optimize.engine import Binding
 from pp_congestion.period.coupling import Rules, Start
 from pp_congestion.profiles.model import Profiles
 from pp_congestion.series.ac_block import AcBlock
@@ -18,6 +19,7 @@ from pp_congestion.series.market import clear_steps, packed_schedule
 from pp_congestion.series.plan import Plan, can_plan, held_apart, plan_in_dc
 from pp_congestion.series.states import dc_loading, dc_states, step_points, unit_states
 from pp_congestion.series.warm import Dispatches, WarmSolver
+from pp_congestion.series.zone_bills import Step
 from pp_congestion.study.check import DC_REPLAYS
 
 
@@ -119,6 +121,11 @@ def _record(ledger: Ledger, solver: WarmSolver, solved: Dispatches) -> None:
     ledger.add_moves(steps, ledger.model.movers, solved.settled)
     ledger.step["gap"][steps], ledger.step["move_price"][steps] = solver.gap[steps], solver.move_price[steps]
     ledger.add_prices(steps, watched.branch, solved.shadow_price)
+    for row, step in enumerate(steps.tolist() if ledger.zone_book else ()):
+        assert ledger.zone_book
+        binding = Binding(**vars(watched), shadow_price=solved.shadow_price[row])
+        own = solved.settled[row : row + 1], binding[binding.shadow_price > 0]
+        ledger.zone_book.add(Step(solver.flow_mw[step], solver.injection_mw[step], *own))
     if rule is not None:
         allocator, overload_mw = Allocator(solver.study, rule), np.maximum(solver.excess_mw(steps), 0.0)
         state = (solver.flow_mw[steps], solver.injection_mw[steps])

@@ -42,7 +42,7 @@ def describe_inputs(model: SeriesModel, profiles: Profiles, **options: Any) -> d
     options |= asdict(job.options) | (asdict(job.rule) if job.rule else {})
     options["allocation"] = options.pop("method", None)
     options |= {name: getattr(job, name) for name in ("pricing", "zones", "find_only", "max_confirmed")}
-    options |= job.exchange.recorded(job.pricing)
+    options |= job.exchange.recorded(job.pricing) | (job.zone_rules or {})
     options |= {"buses": job.detail and job.detail.buses, "simultaneous": job.one_way}
     options |= {"step_hours": job.step_hours, "final_soc": job.final_soc} if len(model.coupling) else {}
     options |= {"outages": asdict(job.outages), "the version of pp_congestion": __version__}

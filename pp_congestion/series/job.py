@@ -3,7 +3,7 @@
 import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pandapower import pandapowerNet
@@ -31,6 +31,8 @@ from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.run import prepared
 from pp_congestion.sensitivity.ac_solver import AcSolver
 from pp_congestion.series.states import REACTIVE_KEYS, UNIT_KEYS, VOLTAGE_KEYS, UnitStates
+from pp_congestion.sharing.colouring import Zones
+from pp_congestion.sharing.core import Sharer
 from pp_congestion.study.context import Study
 
 _REACTIVE = ("q_mvar", "qs_mvar", "qz_mvar", "min_q_mvar", "max_q_mvar")
@@ -60,6 +62,8 @@ class Job:
     find_only: bool
     max_confirmed: int
     exchange: Exchange = field(default_factory=Exchange)
+    zone_rules: dict[str, Any] | None = None
+    """The options of the zones' bills; None if there are none."""
     step_hours: float = 1.0
     final_soc: str = "initial"
     one_way: bool = True
@@ -145,6 +149,10 @@ class SeriesModel:
         self.hubs = Hubs(study.grid, read_zones(net, study.grid, job.zones)) if job.pricing in ZONAL else None
         if job.pricing in COUPLED:
             self.coupler  # noqa: B018  # so that its errors and notes come before the first step
+        self.sharer: Sharer | None = None
+        if job.zone_rules is not None:
+            zones = Zones.read(net, study.grid, job.zones)
+            self.sharer = Sharer(self.study, zones, self.movers, curative=job.options.curative, **job.zone_rules)
         self.warm = not self.grid_keys and self._one_problem_serves(links)
         """Whether congested steps differ only in bounds and costs of one problem."""
 

@@ -17,6 +17,7 @@ from pp_congestion.sensitivity.ac_scan import AcScan
 from pp_congestion.series.book import Book
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.states import Loading
+from pp_congestion.series.zone_bills import ZoneBook
 from pp_congestion.study.reservations import KINDS, Doubt, Points, Worst
 
 Arrays: TypeAlias = dict[str, np.ndarray]
@@ -67,6 +68,7 @@ class Ledger:
         self.shadow_price, self.share = np.zeros((count, len(branches))), np.zeros((count, len(movers)))
         """Each step's price of each branch, and each payer's share of its cost."""
         self.book = Book(model, count, self.step, self.sum, self.max) if model.market else None
+        self.zone_book = ZoneBook(model, model.sharer, self.sum) if model.sharer else None
         self.lost: set[int] = set()
         """The steps that have failed, with those of a window that lie beyond the block."""
 
@@ -247,6 +249,8 @@ class Ledger:
         if self.model.job.options.voltage_limits:
             self.step["congested"] |= self.step["voltage_violations_before"] > 0
         self._close()
+        if self.zone_book:
+            self.zone_book.close()
         if self.model.job.find_only:
             self.step["status"][self.step["congested"] & ~self.failed] = CONGESTED
         for name in (*_PAID, *_SEARCHED):

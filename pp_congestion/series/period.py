@@ -25,6 +25,7 @@ from pp_congestion.series.job import Job, SeriesModel
 from pp_congestion.series.ledger import Arrays, add_up
 from pp_congestion.series.plan import can_plan
 from pp_congestion.series.runner import Division, Runner
+from pp_congestion.sharing.colouring import zone_digest
 from pp_congestion.study.findings import named
 from pp_congestion.study.summary import Summary
 
@@ -44,7 +45,8 @@ class Period:
         **fields: Any,
     ) -> None:
         pricing, options = fields["pricing"], fields["options"]
-        check_zonal_options(pricing, zones, fields["exchange"])
+        has_zones = pricing in ZONAL or fields.get("zone_rules") is not None
+        check_zonal_options(pricing, None if has_zones else zones, fields["exchange"])
         check_number("step_hours", fields["step_hours"], least=1e-9)
         check_choice("final_soc", fields["final_soc"], ("initial", "free"))
         check_count("max_confirmed", fields["max_confirmed"], least=0)
@@ -56,7 +58,7 @@ class Period:
                 keys=tuple(self.series.columns),
                 varying=tuple(self.series.varying().columns),
                 outages=outages if isinstance(outages, Outages) else Outages([] if outages is None else outages),
-                zones=_zone_labels(net, work, zones) if pricing in ZONAL else None,
+                zones=_zone_labels(net, work, zones) if has_zones else None,
                 detail=detail(work, len(self.series)),
                 **fields,
             )
@@ -98,7 +100,9 @@ class Period:
         job, study = self.model.job, self.model.study
         options |= {"step_hours": job.step_hours, "pricing": job.pricing, "final_soc": job.final_soc}
         options |= {"horizon": self.runner.horizon, "look_ahead": self.runner.look_ahead}
-        options |= job.exchange.recorded(job.pricing)
+        options |= job.exchange.recorded(job.pricing) | (job.zone_rules or {})
+        if job.zone_rules is not None:
+            options["zones"] = zone_digest(job.zones)
         study.net = self.net
         study.store(
             name,

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import pandas as pd
@@ -12,7 +12,16 @@ from pp_congestion.allocation.shares import METHODS, Rule
 from pp_congestion.errors import check_choice, check_flag, check_number
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.select import BranchList, Slack
-from pp_congestion.market.exchange.options import FRM, MIN_RAM, THRESHOLD, Capacities, Exchange, Share, ShiftKeys
+from pp_congestion.market.exchange.options import (
+    COUPLED,
+    FRM,
+    MIN_RAM,
+    THRESHOLD,
+    Capacities,
+    Exchange,
+    Share,
+    ShiftKeys,
+)
 from pp_congestion.market.run import PRICINGS
 from pp_congestion.market.zonal import ZoneOption
 from pp_congestion.profiles.model import ProfileFrames
@@ -23,6 +32,8 @@ from pp_congestion.series.ledger import Arrays
 from pp_congestion.series.period import Period
 from pp_congestion.series.results import SeriesSummary, note_findings, result_tables, summarise
 from pp_congestion.series.runner import Division
+from pp_congestion.series.zone_bills import zone_bill_results
+from pp_congestion.sharing.core import check_rules
 from pp_congestion.study.check import MAX_AC_OUTAGES
 
 
@@ -75,6 +86,9 @@ def run_redispatch_series(
     slack: Slack | None = None,
     counterflows: str = "reward",
     generator_share: float = 0.0,
+    bill_zones: bool | None = None,
+    loop_threshold: float = 0.1,
+    split: str = "least_cost",
     max_confirmed: int = 8,
     seed: int = 0,
     n_jobs: int = 1,
@@ -107,6 +121,8 @@ def run_redispatch_series(
         find_only: move nothing, and only record the overloads and the voltages.
         allocation: the ``method`` of ``allocate_cost``, or None for no allocation.
         slack, counterflows, generator_share: as in ``allocate_cost``.
+        bill_zones, loop_threshold, split: share each step's cost among the ``zones`` as ``allocate_cost_to_zones``
+            does, which then reports the sums. By default after a flow-based or NTC market.
         max_confirmed, seed: how many steps pandapower's flow confirms: the dearest, the uncongested one nearest to
             a limit, and congested ones drawn at random.
         n_jobs: the number of local processes; -1 uses all cores.
@@ -166,6 +182,9 @@ def run_redispatch_series(
     check_choice("pricing", pricing, (None, *PRICINGS))
     check_number("ac_margin_percent", ac_margin_percent, most=100)
     check_flag("find_only", find_only)
+    check_choice("bill_zones", bill_zones, (None, False, True))
+    check_rules(loop_threshold, split)
+    bills = (pricing in COUPLED if bill_zones is None else bill_zones) and not find_only
     exchange = Exchange(
         shift_keys=shift_keys,
         frm=frm,
@@ -194,6 +213,7 @@ def run_redispatch_series(
         zones=zones,
         exchange=exchange,
         rule=rule if allocation and not find_only else None,
+        zone_rules={"loop_threshold": loop_threshold, "split": split} if bills else None,
         find_only=find_only,
         max_confirmed=max_confirmed,
         step_hours=step_hours,
@@ -216,4 +236,5 @@ def summarise_period(period: Period, total: Arrays) -> tuple[SeriesSummary, dict
     tables = result_tables(model, series.steps, total, step_hours) | coupling_tables(period, total)
     tables |= position_tables(period, total, "res_series_position")
     summary = summarise(model, series.steps, total, tables["res_series_branch"], coupling_fields(period, total))
-    return summary, tables
+    lines, bills = zone_bill_results(model, total)
+    return replace(summary, breakdown=(*summary.breakdown, *lines)), tables | bills

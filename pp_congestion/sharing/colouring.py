@@ -1,17 +1,19 @@
 """Power flow colouring: split DC flows into each zone's own flow, allocated flow and phase-shifter flow."""
 
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Bools, Columns, Floats, Ints, sum_by
 from pp_congestion.errors import InputError
 from pp_congestion.grid.model import Grid
-from pp_congestion.market.zonal import ZoneOption, read_zones
+from pp_congestion.market.zonal import ZoneOption, read_zones, with_inner_nodes
 from pp_congestion.sensitivity.dc import DcModel
 from pp_congestion.sensitivity.outages import OutageFactors, Pairs
 from pp_congestion.sensitivity.state import GridState
@@ -41,11 +43,14 @@ class Zones:
             raise InputError("zones names one zone both by a number and by the same number as text")
         number, of_node = {name: k for k, name in enumerate(names)}, np.full(grid.n_nodes, -1)
         of_node[grid.bus_node[live]] = [number[name] for name in given]
-        start, end = grid.branches.from_node, grid.branches.to_node
-        for inner, outer in ((end, start), (start, end)) * 2:
-            open_ = (of_node[inner] < 0) & (of_node[outer] >= 0)
-            of_node[inner[open_]] = of_node[outer[open_]]
-        return cls(names, np.maximum(of_node, 0), zoning.also_read)
+        return cls(names, np.maximum(with_inner_nodes(grid, of_node), 0), zoning.also_read)
+
+
+def zone_digest(label: pd.Series) -> str:
+    """A short text that is the same for the same zone at each bus."""
+    return hashlib.sha1(
+        repr([(bus, str(_plain(name))) for bus, name in label.sort_index().items()]).encode()
+    ).hexdigest()[:12]
 
 
 def _plain(name: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from pp_congestion.arrays import matrix
 from pp_congestion.grid.model import Elements
 from pp_congestion.sharing.core import KINDS, OTHER_KINDS, Shared, Sharer, Sums
 from pp_congestion.sharing.priority import FLOW_KINDS
@@ -27,6 +28,11 @@ KIND_NAMES = {
     "switching": "switching",
     "unexplained": "unexplained",
 }
+SERIES_TABLES = {
+    "res_allocation_zone": "res_series_zone_bill",
+    "res_allocation_zone_branch": "res_series_zone_bill_branch",
+}
+"""Where a series keeps the sums."""
 _LISTED = 8
 _NOISE = 1e-9
 """Costs below this share of the largest are rounding."""
@@ -116,6 +122,16 @@ def summed_results(
         notes=(*notes, *_notes({kind: by_zone[:, k].any() for k, kind in enumerate(KINDS)})),
     )
     return summary, tables
+
+
+def read_sums(by_zone: pd.DataFrame, by_branch: pd.DataFrame) -> tuple[Sums, list[Any], Elements]:
+    """The arguments of ``summed_results``, from its tables."""
+    row, branches = pd.MultiIndex.from_frame(by_branch[["et", "element"]]).factorize() if len(by_branch) else ([], [])
+    zone, kind = pd.Index(by_zone.zone).get_indexer(by_branch.zone), pd.Index(FLOW_KINDS).get_indexer(by_branch.kind)
+    shape = len(branches), len(by_zone) * len(FLOW_KINDS)
+    entries = matrix(by_branch.cost.to_numpy(float), np.asarray(row), zone * len(FLOW_KINDS) + kind, shape)
+    labels = Elements(np.array([et for et, _ in branches], object), np.array([i for _, i in branches], np.int64))
+    return Sums(by_zone[list(KINDS)].to_numpy(float), entries), by_zone.zone.tolist(), labels
 
 
 def _notes(has: dict[str, Any]) -> list[str]:

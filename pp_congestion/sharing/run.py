@@ -8,14 +8,23 @@ from pandapower import pandapowerNet
 
 from pp_congestion.allocation.bill import Bill
 from pp_congestion.arrays import Floats, sum_by
+from pp_congestion.errors import InputError
+from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.model import Elements
-from pp_congestion.market.zonal import ZoneOption
+from pp_congestion.market.zonal import ZoneOption, read_zones
 from pp_congestion.optimize.limits import Sides
 from pp_congestion.sensitivity.screen import PairFlows
-from pp_congestion.sharing.colouring import Zones
+from pp_congestion.sharing.colouring import Zones, zone_digest
 from pp_congestion.sharing.core import Sharer, check_rules
-from pp_congestion.sharing.results import ZoneAllocationSummary, overload_tables, summed_results
+from pp_congestion.sharing.results import (
+    SERIES_TABLES,
+    ZoneAllocationSummary,
+    overload_tables,
+    read_sums,
+    summed_results,
+)
 from pp_congestion.study import records
+from pp_congestion.study.summary import counted
 
 STUDY = "zone_allocation"
 
@@ -38,6 +47,9 @@ def allocate_cost_to_zones(
     each overload's flows and cost, ``res_allocation_zone_detail`` its MW and cost by zone and kind, and
     ``res_allocation_zone_branch`` the sum of those costs over the states.
 
+    If ``run_redispatch_series`` has run later than ``run_redispatch``, the bills are its sums over the period. Each
+    step is shared while the series runs, so that call needs ``bill_zones=True`` and the same options.
+
     Args:
         zones: a column of ``net.bus``, or ``{bus: zone}``. By default those of ``find_zones``, else ``net.bus.zone``.
         loop_threshold: the share of a branch's limit, from 0 to 1, that the loop flows of all zones may take unbilled.
@@ -58,6 +70,9 @@ def allocate_cost_to_zones(
         7692.02
     """
     check_rules(loop_threshold, split)
+    runs = [name for name in records.records(net) if name in ("redispatch", "series")]
+    if runs[-1:] == ["series"]:
+        return _of_the_series(net, zones, {"loop_threshold": loop_threshold, "split": split})
     bill = Bill(net, "redispatch", "shadow_price", 1, 0, progress)
     study, record = bill.study, records.records(net)["redispatch"]
     stored = {name.removeprefix("res_redispatch_"): net[name] for name, rows in record.tables.items() if rows}
@@ -83,6 +98,28 @@ def allocate_cost_to_zones(
     tables |= overload_tables(sharer, shared)
     also_read = [*record.also_read, *zoning.also_read] if zoning.also_read else []
     records.store(net, STUDY, summary, tables, options=rules, also_read=also_read, parent="redispatch")
+    return summary
+
+
+def _of_the_series(net: pandapowerNet, zones: ZoneOption, rules: dict[str, Any]) -> ZoneAllocationSummary:
+    record, call = records.require(net, "series", "run_redispatch_series"), "run_redispatch_series"
+    if "loop_threshold" not in record.options:
+        raise InputError(
+            f"the last redispatch is a series, which has not billed the zones; call {call} with bill_zones=True"
+        )
+    if other := [f"{name}={record.options[name]!r}" for name, value in rules.items() if record.options[name] != value]:
+        raise InputError(
+            f"the series has billed the zones with {' and '.join(other)}; pass the same here and to {call}"
+        )
+    if zones is not None and zone_digest(read_zones(net, build_grid(net), zones).label) != record.options["zones"]:
+        raise InputError(f"the series has billed other zones; leave zones out here, or pass them to {call}")
+    steps, notes = net.res_series_step, []
+    if failed := int(steps.cost.isna().sum()):
+        notes.append(f"{counted(failed, 'step')} of the series failed, and cost nothing in these bills.")
+    per = f"over {len(steps) * record.options['step_hours']:,g} h"
+    sums = read_sums(*(net[name] for name in SERIES_TABLES.values()))
+    summary, tables = summed_results(*sums, per=per, notes=notes, **rules)
+    records.store(net, STUDY, summary, tables, options=rules, parent="series")
     return summary
 
 

@@ -11,7 +11,7 @@ from pp_congestion.errors import InputError, shorten
 from pp_congestion.grid.columns import as_numbers, require_elements
 from pp_congestion.grid.model import Grid
 from pp_congestion.market.exchange.options import KEY_RULES, ShiftKeys
-from pp_congestion.market.zonal import Zoning
+from pp_congestion.market.zonal import Zoning, with_inner_nodes
 from pp_congestion.study.context import Study
 
 
@@ -24,7 +24,7 @@ class Hubs:
 
     def __init__(self, grid: Grid, zoning: Zoning) -> None:
         self.grid, units, live = grid, grid.units, np.flatnonzero(grid.bus_node >= 0)
-        zone = _with_inner_nodes(grid, zoning.of_node)
+        zone = with_inner_nodes(grid, zoning.of_node)
         key, bus_node = zone * grid.n_islands + grid.island, grid.bus_node[live]
         known, first = np.unique(key[bus_node], return_index=True)
         self.n_zones = len(known)
@@ -115,13 +115,3 @@ class Hubs:
 def drawn_by_no_unit(grid: Grid) -> Floats:
     """The injection at each node that comes from shunts. It counts as load."""
     return grid.injection_mw - grid.at_nodes(grid.units.sign * grid.units.p_mw)
-
-
-def _with_inner_nodes(grid: Grid, zone: Ints) -> Ints:
-    """Nodes without a bus, such as the star point of a trafo3w, join the zone of a neighbour: the hv side first."""
-    zone, branches = zone.copy(), grid.branches
-    for _ in range(2):
-        for here, there in ((branches.from_node, branches.to_node), (branches.to_node, branches.from_node)):
-            open_ = (zone[there] < 0) & (zone[here] >= 0)
-            zone[there[open_]] = zone[here[open_]]
-    return zone

@@ -1,7 +1,7 @@
 """The commands. Each runs its studies on the net, prints their summaries and returns whether the result passes."""
 
 from argparse import Namespace
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,7 @@ def check_flags(args: Namespace) -> None:
     """Refuse bad values, and flags that do not go together, before anything takes time."""
     if args.grid != period.GERMANY:
         _refuse(args, "scenario", f"belongs to the grid {period.GERMANY}")
-    if args.command in ("study", "series"):
+    if args.command in ("study", "bills", "series"):
         if args.sensitivity == "ac" and args.flow != "ac":
             raise InputError("--sensitivity ac needs --ac")
         if args.flow != "ac":
@@ -76,7 +76,7 @@ def check_flags(args: Namespace) -> None:
         _check_remedy_flags(args)
         Options(**_redispatch_options(args))
         Rule(**_given(args, _ALLOCATION_OPTIONS))
-        if args.pricing != "zonal":
+        if args.pricing != "zonal" and args.command != "bills":
             _refuse(args, "zones", "needs --pricing zonal")
     if args.command == "series" and (args.curtailment_price is None) != (args.balancing_price is None):
         raise InputError("--curtailment-price and --balancing-price go together")
@@ -163,7 +163,7 @@ def _follow_pypsa(net: pandapowerNet, args: Namespace, console: Console) -> None
         if hasattr(args, name) and getattr(args, name) is None and not getattr(args, "profiles", None):
             setattr(args, name, value)
     unscheduled = any(net[et].controllable.any() for et in ("gen", "sgen") if len(net[et]))
-    if unscheduled and args.command in ("study", "series") and args.pricing is None:
+    if unscheduled and args.command in ("study", "bills", "series") and args.pricing is None:
         console.note("Generators without p_set have no schedule, so the slack supplies their part. Pass --pricing.")
 
 
@@ -177,7 +177,7 @@ def _forget(net: pandapowerNet, studies: Collection[str]) -> None:
 
 def forget_used_zones(net: pandapowerNet, args: Namespace) -> None:
     """Found zones belong to the schedule that ``study --pricing`` replaces. The results keep what they took of them."""
-    if args.command == "study" and args.pricing is not None:
+    if args.command in ("study", "bills") and args.pricing is not None:
         _forget(net, ["zones"])
 
 
@@ -208,7 +208,7 @@ def check(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     return not (args.strict and result.n_findings)
 
 
-def study(net: pandapowerNet, args: Namespace, console: Console) -> bool:
+def study(net: pandapowerNet, args: Namespace, console: Console, allocate: Callable[..., None] | None = None) -> bool:
     """Find the broken limits, if asked after a market; redispatch, and allocate the cost."""
     fill_ranges(net, args, console)
     if args.pricing is not None:
@@ -221,7 +221,7 @@ def study(net: pandapowerNet, args: Namespace, console: Console) -> bool:
         result = run_redispatch(net, **_redispatch_options(args), **shared)
         console.show(result, _largest_moves(net, net.res_redispatch) + _remedy_moves(net) + _playbook(net))
         if result.cost:
-            _allocate(net, args, console)
+            (allocate or _allocate)(net, args, console)
     if result.flow == "dc":
         console.say(f"\n{ac_hint(net)}")
     return _passes(result.secure, result, args, console)

@@ -6,6 +6,7 @@ from typing import Any
 
 from pp_congestion._version import __version__
 from pp_congestion.allocation.shares import METHODS
+from pp_congestion.cli.bills import add_sharing_flags
 from pp_congestion.grid.switching import STATE_COLUMNS
 from pp_congestion.market.run import PRICINGS
 from pp_congestion.zones.find import THRESHOLDS
@@ -36,6 +37,10 @@ _EXAMPLES = {
         "zhao14 --outage line:3 --outage line:4 --curative --temporary-percent 130 --curative-mw 30",
         "zhao14 --ac --method tracing",
         "grid.json --bids bids.csv --ac --voltage-limits --run-control",
+    ),
+    "bills": (
+        "clusters118 --zones cluster --pricing uniform --price-rule cost",
+        "grid.json --n-1 --overload-price 10000 --loop-threshold 0.05 --out bills.html",
     ),
     "market": (
         "zhao14_market --out prices.xlsx",
@@ -71,6 +76,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
     _check(_command(commands, "check", "list what in the grid's data makes answers doubtful, with fixes"))
     _study(_command(commands, "study", "find overloads, redispatch at least cost and allocate the cost"))
+    _bills(_command(commands, "bills", "redispatch, and share the cost among the zones whose flows cause it"))
     _market(_command(commands, "market", "clear a market with nodal, uniform or zonal prices, once or over a period"))
     _zones(_command(commands, "zones", "divide the buses into price zones"))
     _series(_command(commands, "series", "redispatch every step of a period and add up the results"))
@@ -290,6 +296,14 @@ def _study(parser: argparse.ArgumentParser) -> None:
     _strict(parser)
     _redispatch(parser)
     _allocation(parser)
+    _pricing(parser, "first clear such a market, and take its dispatch as the schedule")
+    _tables(parser)
+
+
+def _bills(parser: argparse.ArgumentParser) -> None:
+    _strict(parser)
+    _redispatch(parser)
+    add_sharing_flags(parser)
     _pricing(parser, "first clear such a market, and take its dispatch as the schedule")
     _tables(parser)
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pandapower import pandapowerNet
 
 from pp_congestion.cli import commands
+from pp_congestion.cli.bills import bills
 from pp_congestion.cli.console import Console
 from pp_congestion.cli.parser import build_parser, flags_of
 from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError
@@ -61,9 +62,9 @@ def _run(args: argparse.Namespace, console: Console) -> int:
     if args.out is not None:
         check_report_path(args.out, overwrite=args.overwrite, inputs=inputs)
     net = commands.load_grid(args, console)
-    title = None
+    title, command = None, bills if args.command == "bills" else getattr(commands, args.command)
     try:
-        code = SECURE if getattr(commands, args.command)(net, args, console) else OVERLOADED
+        code = SECURE if command(net, args, console) else OVERLOADED
     except (InfeasibleError, ConvergenceError) as error:
         console.error(str(error), error.causes if isinstance(error, InfeasibleError) else None)
         code, reason = (

@@ -10,6 +10,7 @@ from pp_congestion.plotting.series import plot_calendar, plot_congested_hours, p
 from pp_congestion.plotting.voltage_band import plot_voltage_band
 from pp_congestion.plotting.voltage_map import plot_voltage_map
 from pp_congestion.plotting.voltage_profile import plot_voltage_profile
+from pp_congestion.plotting.zone_bills import plot_zone_bills
 
 __all__ = [
     "plot_bill_ranges",
@@ -30,5 +31,6 @@ __all__ = [
     "plot_voltage_band",
     "plot_voltage_map",
     "plot_voltage_profile",
+    "plot_zone_bills",
     "plot_zones",
 ]

@@ -26,6 +26,7 @@ _PLOTS: dict[str, list[Plot]] = {
     "congestion": [(plotting.plot_congestion, "Map of the loading as scheduled")],
     "redispatch": [(plotting.plot_redispatch, "Maps of the loading before and after the redispatch, with the actions")],
     "allocation": [(plotting.plot_bills, "The largest bills")],
+    "zone_allocation": [(plotting.plot_zone_bills, "The zones' bills, stacked by kind of flow")],
     "slack_comparison": [(plotting.plot_bill_ranges, "The range of the bills over the slacks")],
     "market": [(plotting.plot_prices, "Map of the prices")],
     "market_series": [

@@ -8,6 +8,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.reports import digests
+from pp_congestion.reports.zone_bills import ZONE_BILL_VIEWS
 from pp_congestion.study.records import Record
 
 
@@ -188,6 +189,7 @@ VIEWS = {
     "res_allocation_voltage_detail": View(
         order="cost", units=_PER_HOUR, content="Each payer's effect on each voltage with a cost, and its part of that"
     ),
+    **{name: View(**fields) for name, fields in ZONE_BILL_VIEWS.items()},
     "res_allocation_range": View("Range of the bills per hour", "range"),
     "res_market_limit": View("Limits that bind", "shadow_price", hidden=("direction",)),
     "res_market_overload": View("Overloads that the market leaves", hidden=_LEVEL),

@@ -77,11 +77,7 @@ class Sharer:
         curative: bool = False,
     ) -> None:
         check_rules(loop_threshold, split)
-        if len(zones) < 2:
-            raise InputError(
-                f"all buses are in the one zone {zones.names[0]!r}, so there is nothing to share; call find_zones, or"
-                " pass zones= as a column of net.bus or as {bus: zone}"
-            )
+        require_several(zones)
         self.study, self.zones, self.loop_threshold, self.split = study, zones, loop_threshold, split
         self.colouring, self._movers = Colouring(study.model, zones), Movers(study, movers)
         branches = study.grid.branches
@@ -190,6 +186,15 @@ def check_rules(loop_threshold: float, split: str) -> None:
     """Refuse options that are not valid."""
     check_number("loop_threshold", loop_threshold, most=1.0)
     check_choice("split", split, SPLITS)
+
+
+def require_several(zones: Zones) -> None:
+    """Refuse a single zone."""
+    if len(zones) < 2:
+        raise InputError(
+            f"all buses are in the one zone {zones.names[0]!r}, so there is nothing to share; call find_zones, or"
+            " pass zones= as a column of net.bus or as {bus: zone}"
+        )
 
 
 def _prices_of(pairs: PairFlows, shadow_prices: tuple[Sides, Floats] | None) -> Floats:

@@ -9,6 +9,7 @@ from hypothesis import given
 import pp_congestion as pc
 from tests.helpers import assert_untouched, flows, slow, solved, without
 from tests.random_nets import quick, random_net, seeds
+from tests.sharing import powsybl
 from tests.sharing.cases import CASES, NETS, named, ring6, with_zones
 from tests.traps import TRAPS, add_line, trap_net
 
@@ -45,7 +46,7 @@ def test_the_parts_are_those_of_pypowsybl(name):
     assert_untouched(net, before)
 
 
-@pytest.mark.parametrize("name", [name if "ext_grids" in name or name == "dcline" else slow(name) for name in TRAPS])
+@pytest.mark.parametrize("name", [name if name == "two_ext_grids" else slow(name) for name in TRAPS])
 def test_the_parts_sum_to_pandapowers_flow_and_pst_is_its_flow_without_injections(name):
     net = with_zones(trap_net(name))
     last_line, gen = ("line", net.line.index[-1]), ("gen", net.gen.index[1])
@@ -128,3 +129,16 @@ def test_branches_are_chosen_and_zones_named_as_the_user_does():
 def test_bad_input_is_refused(options, message):
     with pytest.raises(pc.InputError, match=message):
         pc.decompose_flows(ring6(), **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ring6", "case118", 1, 2])
+def test_pypowsybl_gives_the_same_parts(name):
+    pytest.importorskip("pypowsybl")
+    net = NETS[name]() if name in NETS else with_zones(random_net(name), name)
+    if name == "ring6":
+        net.gen.loc[1, "p_mw"] = 500.0  # the slack then draws power, and so is no key
+    for outage in (None, ("line", 49 if name == "case118" else 1)):
+        theirs = powsybl.as_ours(powsybl.decompose(powsybl.build(net), outage, sensitivity_epsilon=0))
+        ours = pc.decompose_flows(net, outage=outage)
+        pd.testing.assert_frame_equal(ours[ours.p_mw.abs() > 1e-3], theirs, check_like=True, atol=1e-3, rtol=0)

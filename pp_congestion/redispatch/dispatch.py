@@ -58,12 +58,13 @@ def needs_action(study: Study, options: Options, before: Check) -> bool:
     return study.breaks_limits(before) or (options.curative and len(permanent_overloads(before)) > 0)
 
 
-def solve_study(study: Study, options: Options, before: Check) -> Solved:
-    """The redispatch; or the schedule, confirmed, if it breaks no limit."""
+def solve_study(study: Study, options: Options, before: Check, *, always: bool = False) -> Solved:
+    """The redispatch; or, unless ``always``, the confirmed schedule if it breaks no limit."""
     form, rule = formulate(study, options, bid_table(study.net), before)
     if isinstance(before, AcCheck) and not study.breaks_limits(before):
         before.replay_worst(options.max_ac_outages)
-    outcome = solve(study, form, options, before) if needs_action(study, options, before) else no_action(form, before)
+    acts = always or needs_action(study, options, before)
+    outcome = solve(study, form, options, before) if acts else no_action(form, before)
     return Solved(study, form, rule, before, outcome)
 
 

@@ -10,6 +10,7 @@ from pp_congestion.errors import CongestionError, InfeasibleError
 from pp_congestion.optimize.actions import add_balance
 from pp_congestion.optimize.engine import Engine, Infeasible, Solution
 from pp_congestion.optimize.limits import FlowLimits, Limits
+from pp_congestion.optimize.whole import OutOfTime
 from pp_congestion.redispatch.curative.limits import CurativeLimits
 from pp_congestion.redispatch.curative.offers import CurativeOffers
 from pp_congestion.redispatch.curative.playbook import permanent_table
@@ -24,6 +25,17 @@ from pp_congestion.study.summary import describe_overloads
 CURATIVE_ADVICE = "Widen curative_mw or curative_steps where they have an effect, or reinforce the grid."
 
 
+class _RangeEngine(Engine):
+    """Solves again until no curative move ends outside its unit's range."""
+
+    def try_solve(self) -> Solution | None:
+        curative = self.limits[-1]
+        while (solution := super().try_solve()) is not None:
+            if not (isinstance(curative, CurativeLimits) and curative.ranges.keep(solution.x, curative.blocks)):
+                break
+        return solution
+
+
 class Exact:
     """The engine for a formulation on the study's grid. ``overload_price`` replaces that of the options."""
 
@@ -36,7 +48,7 @@ class Exact:
             offers, chance = CurativeOffers(study, form), probabilities(study, options)
             self.curative = CurativeLimits(offers, self.flows, self.problem, chance, soft=overload_price is not None)
             limits.append(self.curative)
-        self.engine = Engine(self.problem, limits, overload_price=overload_price, progress=study.progress)
+        self.engine = _RangeEngine(self.problem, limits, overload_price=overload_price, progress=study.progress)
 
     def solve(self) -> Solution:
         """The optimum, or the error that says why there is none."""
@@ -53,10 +65,13 @@ class Exact:
         problem.lower[fixed] = problem.upper[fixed] = x[fixed]
         problem.ties, problem.quadratic[:], price = None, 0.0, engine.overload_price
         assert not isinstance(price, Mapping)
-        self.curative.part(price)
+        self.curative.part(price, solution.overloads[self.curative.pool][1])
         self.flows.limit_mw = self.flows.limit_nminus1_mw = np.full(self.flows.size, np.inf)  # they are settled
         engine.harden()
-        better = engine.try_solve()
+        try:
+            better = engine.try_solve()
+        except OutOfTime:
+            better = None
         return np.pad(x, (0, problem.n_variables - len(x))) if better is None else better.x
 
     def _diagnose(self, failure: Infeasible) -> CongestionError:

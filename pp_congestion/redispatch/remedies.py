@@ -87,6 +87,8 @@ class Taps(NamedTuple):
 def read_taps(study: Study, devices: Elements, why: str) -> Taps:
     """Those of live trafos, which have ``why``, such as "a bid". One that can have no effect is refused."""
     net, branches = study.net, study.grid.branches
+    if not branches.b_mw.all():  # the search for a switching has opened some, and kept their positions
+        branches = build_grid(net).branches
     rows = net.trafo.index.get_indexer(devices.element)
     position, lowest, highest = (numbers(net, "trafo", name)[rows] for name in ("tap_pos", "tap_min", "tap_max"))
     for column, values in (("tap_pos", position), ("tap_min", lowest), ("tap_max", highest)):

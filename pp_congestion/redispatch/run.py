@@ -14,6 +14,7 @@ from pp_congestion.grid.select import BranchList
 from pp_congestion.redispatch import results
 from pp_congestion.redispatch.apply import applied_fingerprint, apply_redispatch
 from pp_congestion.redispatch.breakdown import breakdown
+from pp_congestion.redispatch.curative.playbook import permanent_overloads
 from pp_congestion.redispatch.curative.probability import with_probabilities
 from pp_congestion.redispatch.curative.results import add_playbook, note_ranges
 from pp_congestion.redispatch.dispatch import Solved, solve_study, weigh_remedies
@@ -200,7 +201,8 @@ def redispatch(first: Study, options: Options) -> tuple[RedispatchSummary, dict[
         overload_mw=float(left.overload_mw.sum()),
         overload_cost=float(left.overload_mw.sum() * (options.overload_price or 0.0)),
         voltage_cost=solved.voltage_cost(options),
-        n_overloads_before=len(unswitched.overloads()),
+        n_overloads_before=len(unswitched.overloads())
+        + (len(permanent_overloads(unswitched)) if options.curative else 0),
         remedy_saving=saving,
         price_rule=rule,
         move_price=form.move_price(outcome.x),

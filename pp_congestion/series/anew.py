@@ -12,6 +12,7 @@ from pp_congestion.optimize.limits import FlowLimits
 from pp_congestion.profiles.model import Profiles
 from pp_congestion.redispatch import results
 from pp_congestion.redispatch.bids import bid_table
+from pp_congestion.redispatch.curative.playbook import permanent_overloads
 from pp_congestion.redispatch.curative.results import limit_rows
 from pp_congestion.redispatch.dispatch import Solved, formulate, needs_action
 from pp_congestion.redispatch.run import solve_all
@@ -58,10 +59,13 @@ def solve_anew(ledger: Ledger, profiles: Profiles, step: int, plan: Plan | None 
     grid, now = study.grid, model.study.grid.branches.find(study.grid.branches.et, study.grid.branches.element)
     flow_mw, injection_mw = study.model.flow_mw, study.model.unit_injection_mw
     if before and after:
-        loading = checked_loading(after)
-        if playbook:
-            loading.overload_mw[0, playbook.left.branch] += playbook.left.overload_mw
-        ledger.add_loading(steps, checked_loading(before), loading, branches, now)
+        first, loading = checked_loading(before), checked_loading(after)
+        if options.curative and not model.job.find_only:
+            broken = permanent_overloads(before)
+            left = playbook.left if playbook else permanent_overloads(after)
+            first.overload_mw[0, broken.branch] += broken.overload_mw
+            loading.overload_mw[0, left.branch] += left.overload_mw
+        ledger.add_loading(steps, first, loading, branches, now)
     elif not options.is_ac:
         loading = dc_loading(study.screen, flow_mw[None], injection_mw[None])
         ledger.add_loading(steps, loading, loading, branches)

@@ -9,6 +9,7 @@ from pp_congestion.optimize.actions import DcEffect
 from pp_congestion.optimize.limits import STRICTNESS, FlowLimits, Limits, Sides
 from pp_congestion.optimize.problem import TIE_BREAK, Problem
 from pp_congestion.redispatch.curative.offers import CurativeOffers
+from pp_congestion.redispatch.curative.ranges import PushedRanges
 from pp_congestion.sensitivity.screen import PairFlows, tolerance_mw
 
 MOST_VARIABLES = 2_000_000
@@ -27,8 +28,9 @@ class CurativeLimits(Limits):
         self.screen, self.limit_mw, self._soft = preventive.screen, preventive.limit_mw, soft
         self.blocks: dict[int, Ints] = {}
         """For each outage that has them, the problem's variables in the order of ``offers.block``."""
+        self.ranges = PushedRanges(offers, preventive, problem)
         self._dc, self._mix = DcEffect(self.screen.model.grid, offers.effect), preventive.mix
-        self._own_overloads, self._each_price = np.arange(0), 0.0
+        self._own_overloads, self._each_price, self._worst_mw = np.arange(0), 0.0, np.zeros(self.size)
 
     def after(self, x: Floats, flow_mw: Floats, injection_mw: Floats) -> dict[int, Floats]:
         """The flows after the moves of each outage that has variables, from those of the intact grid."""
@@ -78,20 +80,22 @@ class CurativeLimits(Limits):
             sides.side * (mix.branches @ flow_mw + mix.units @ injection_mw) - self.limit_mw[sides.branch] * mix.rating
         )
 
-    def part(self, overload_price: float | None) -> None:
+    def part(self, overload_price: float | None, worst_mw: Floats) -> None:
         """Once the preventive moves are fixed, let each outage find its own best moves and pay its own overloads.
 
-        Costs are scaled to a size at which the solver tells them apart. Free moves become the smallest.
+        No branch may get beyond ``worst_mw``, the overload that it has paid for. Costs are scaled to a size at which
+        the solver tells them apart. Free moves become the smallest.
         """
-        self._each_price = overload_price or np.inf
+        self._each_price, self._worst_mw = overload_price or np.inf, worst_mw + STRICTNESS * tolerance_mw(self.limit_mw)
         for outage, block in self.blocks.items():
             self.problem.cost[block[self.offers.known :]] = self._cost(outage)
         self._price_overloads()
+        self.ranges.settle()
 
     def _price_overloads(self) -> None:
         if self._soft:
             price = self._each_price / np.maximum(self.probability[self.watched.outage], 1e-30)
-            self.problem.upper[self._own_overloads] = np.inf
+            self.problem.upper[self._own_overloads] = self._worst_mw[self.watched.branch]
             self.problem.cost[self._own_overloads] = np.minimum(price, HIGHEST_PRICE)
 
     def _cost(self, outage: int) -> Floats:
@@ -123,7 +127,7 @@ class CurativeLimits(Limits):
                 shape = part.shape[0], problem.n_variables
                 stamped.append(sparse.csr_array((part.data, columns[part.indices], part.indptr), shape=shape))
         none = np.zeros(len(self.screen.model.grid.slack_nodes))
-        sides = (np.tile(np.r_[each, none], len(outages)) for each in (block.row_lower, block.row_upper))
+        sides = np.hstack([[np.r_[each, none] for each in self.ranges.row_bounds(outage)] for outage in outages])
         problem.add_rows(np.arange(problem.n_variables), sparse.vstack(stamped, format="csr"), *sides)
 
     def _upper(self, outage: int) -> Floats:

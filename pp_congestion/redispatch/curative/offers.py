@@ -38,13 +38,14 @@ class Group(NamedTuple):
         move = self.steps.net_move(np.append(x, 0.0)[self.preventive], len(self.devices))
         return self.steps.fill(move, -move, self.volume)
 
-    def payment(self, x: Floats, move: Floats) -> tuple[Floats, Floats]:
-        """What each device is paid per hour for each row of curative moves, and the MW of them that are shed."""
-        steps, count, before = self.steps, len(self.devices), self.accepted(x)
-        total = steps.net_move(before, count) + move
-        after = steps.fill(total, -total, self.volume)
+    def payment(self, x: Floats, start: Floats, move: Floats) -> tuple[Floats, Floats]:
+        """What each device is paid per hour for each row of moves from ``start``, and the MW of them that are shed."""
+        steps, count, first = self.steps, len(self.devices), self.accepted(x)
+        endless = steps.on_curve & np.isinf(_shared_size(self))  # a curve of one piece goes on where a unit is pushed
+        start = np.where(sum_by(steps.owner, endless, count) > 0, start - self.value, steps.net_move(first, count))
+        before, after = (steps.fill(at, -at, np.where(endless, np.inf, self.volume)) for at in (start, start + move))
         along = (steps.price + steps.quadratic * (after + before)) * (after - before)
-        taken = steps.fill(move, -move, np.maximum(_shared_size(self) - before, 0.0))
+        taken = steps.fill(move, -move, np.maximum(_shared_size(self) - first, 0.0))
         paid = np.where(steps.on_curve, along, steps.price * taken)
         return sum_by(steps.owner, paid, count) + 0.0, sum_by(steps.owner, taken * steps.shed, count)
 
@@ -73,6 +74,8 @@ class CurativeOffers:
         self.block, self._actions = Problem(), Actions(study.grid)
         self.block.add_variables(np.zeros(self.known), 0.0)
         self.groups: list[Group] = []
+        self.range_rows: list[Ints] = []
+        """For each group, the block's rows that keep its devices within their range."""
         self._entries: list[tuple[Floats, Ints, Ints]] = []
         self._prices: list[tuple[Ints, Floats]] = []
         self.units = self._add_units()
@@ -158,9 +161,8 @@ class CurativeOffers:
         limited = np.flatnonzero(np.isfinite(size) & has_first)
         block.add_rows(both, taken[limited], 0.0, size[limited])
         down, up = (sum_by(steps.owner, np.where(steps.direction == way, group.volume, 0.0), count) for way in (-1, 1))
-        block.add_rows(
-            both, matrix(steps.direction, steps.owner, np.arange(len(steps)), (count, len(steps))) @ taken, -down, up
-        )
+        moved = matrix(steps.direction, steps.owner, np.arange(len(steps)), (count, len(steps))) @ taken
+        self.range_rows.append(block.add_rows(both, moved, -down, up))
         ways = matrix(1.0, 2 * owner + (direction > 0), every, (2 * count, len(step)))
         several = np.flatnonzero(np.diff(ways.indptr) > 1)
         block.add_rows(variables, ways[several], -np.inf, group.reach[several // 2])

@@ -92,14 +92,15 @@ def read_playbook(limits: CurativeLimits, x: Floats, binding: Binding, check: Ch
     move = np.where(np.abs(move) > NO_MOVE, np.where(offers.devices.et == "trafo", move.round(), move), 0.0)
     outages, move, count = outages[move.any(axis=1)], move[move.any(axis=1)], len(offers.units)
 
-    ends = np.cumsum([len(group.devices) for group in offers.groups])[:-1]
-    paid = [group.payment(first, own) for group, own in zip(offers.groups, np.split(move, ends, axis=1), strict=True)]
     now = [group.value + group.steps.net_move(group.accepted(first), len(group.devices)) for group in offers.groups]
     before, value = np.tile(np.concatenate(now), (len(outages), 1)), np.zeros(move.shape)
     for row, outage in enumerate(outages.tolist()):
         before[row, :count] = (grid.units.sign * screen.state(outage).injections(*check.dc_state))[offers.units]
         value[row] = before[row] + move[row]
         value[row, :count] = unit_set_points(grid, offers.units, value[row, :count], always=True).value
+    ends = np.cumsum([len(group.devices) for group in offers.groups])[:-1]
+    parts = zip(offers.groups, np.split(before, ends, axis=1), np.split(move, ends, axis=1), strict=True)
+    paid = [group.payment(first, start, own) for group, start, own in parts]
     left = limits.above(x, check.dc_state, tolerance_mw(limits.limit_mw), every=True).worst()
     playbook = Playbook(
         outages=outages,

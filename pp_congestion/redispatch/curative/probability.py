@@ -27,6 +27,11 @@ def with_probabilities(study: Study, options: Options) -> Options:
     if isinstance(given, Mapping) or (isinstance(given, pd.Series) and isinstance(given.index, pd.MultiIndex)):
         named: dict[Any, Any] = dict(given.items())
     elif len(values := list(given)) == len(outages):
+        elements, index = [element for _, element in outages], list(given.index) if isinstance(given, pd.Series) else []
+        if index != elements and set(index) == set(elements) and len(set(index)) == len(elements):
+            raise InputError(
+                "the index of outage_probability has another order than the outages; pass a list or a dict"
+            )
         named = dict(zip(outages, values, strict=True))
     else:
         raise InputError(f"outage_probability has {len(values):,} values for {len(outages):,} outages")

@@ -99,8 +99,12 @@ class Bounds:
         )
         for k, outage in enumerate(outages.tolist()):
             weights, cut = self._weights(sets, outage, binding.branch[tripped == outage], price[:, tripped == outage])
+            if outage < 0:
+                splits = cut
+            else:  # an outage that splits the grid has no limits, and may be allowed to if it does so as switched
+                weights[cut], price[np.ix_(cut, tripped == outage)] = 0.0, 0.0
             on_sets += weights[:, : sets.shape[1]]
-            on_outages[:, k], splits = weights[:, sets.shape[1] :].sum(axis=1), splits | cut
+            on_outages[:, k] = weights[:, sets.shape[1] :].sum(axis=1)
 
         x, quadratic = prices.x[self._variables], problem.quadratic[self._variables]  # a tangent stands for the curve
         weights, branches = np.hstack([price, on_outages]), np.r_[binding.branch, outages]

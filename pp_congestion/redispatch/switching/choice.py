@@ -13,7 +13,8 @@ from pp_congestion.grid.switching import Switchings, read_candidates, switched
 from pp_congestion.redispatch.dispatch import Solved, needs_action, solve_study, taps_are_linear
 from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.switching.graph import Actions
-from pp_congestion.redispatch.switching.search import NO_OVERLOAD_MW, Search
+from pp_congestion.redispatch.switching.search import Search
+from pp_congestion.redispatch.switching.topology import NO_OVERLOAD_MW
 from pp_congestion.study.check import Check
 from pp_congestion.study.context import Study
 from pp_congestion.study.summary import counted
@@ -59,7 +60,7 @@ def solve_with_switching(study: Study, options: Options, before: Check) -> tuple
     for actions in tried:
         own = study.apart(switched(study.net, search.candidates.states(actions)) if actions else None)
         try:
-            solved = solve_study(own, options, own.check() if actions else before)
+            solved = solve_study(own, options, own.check() if actions else before, always=search.floor < 0)
             if (
                 actions
                 and not is_exact

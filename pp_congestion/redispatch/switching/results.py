@@ -14,8 +14,10 @@ from pp_congestion.redispatch.solve import Outcome
 from pp_congestion.redispatch.switching.choice import Choice
 from pp_congestion.study.ac_check import AcCheck
 from pp_congestion.study.check import Check
+from pp_congestion.study.findings import named
 from pp_congestion.study.summary import amount
 
+NO_LOSS = 5e-3
 _BEFORE = ["p_before_mw", "loading_before_percent", "level_of_overloading_percent"]
 
 
@@ -28,9 +30,28 @@ def add_choice(
         tables["res_redispatch_branch"] = _branch_table(unswitched, tables["res_redispatch_branch"])
         if isinstance(unswitched, AcCheck) and isinstance(solved.outcome.check, AcCheck):
             tables["res_redispatch_bus"] = results.bus_table(solved.study, unswitched, solved.outcome.check)
+        _note_slacks(unswitched, solved)
+    if (choice.by_count.saving < -NO_LOSS).any() or (choice.saving < -NO_LOSS).any():
+        solved.study.note(
+            "The switching is chosen by the prices that select, with move_price and selection_price. Its savings count"
+            " what is paid, so some are negative."
+        )
     fee = float(choice.price.sum())
     fields |= {"cost": fields["cost"] + fee, "switching_cost": fee, "switching_saving": choice.total_saving}
     fields |= {"n_switchings": len(choice.actions), "switching_proved": choice.proved, "switching": _lines(choice)}
+
+
+def _note_slacks(unswitched: Check, solved: Solved) -> None:
+    """Slacks that share an island give what the flow asks of them, and a switching changes that."""
+    old, new = unswitched.screen.model, solved.study.model
+    slacks = np.flatnonzero(old.grid.units.slack)
+    units = old.grid.units[slacks]
+    change_mw = new.schedule_mw[new.grid.units.find(units.et, units.element)] - old.schedule_mw[slacks]
+    if len(moved := np.flatnonzero(np.abs(change_mw) > 1e-3)) > 1:
+        solved.study.note(
+            f"The switching itself shifts {amount(change_mw.clip(0).sum(), 'MW')} in DC between slacks, for which"
+            f" nobody is paid: {named(units, moved)}. Their p_before_mw is that of the switched grid."
+        )
 
 
 def _branch_table(unswitched: Check, after: pd.DataFrame) -> pd.DataFrame:
@@ -50,9 +71,13 @@ def _branch_table(unswitched: Check, after: pd.DataFrame) -> pd.DataFrame:
 def _lines(choice: Choice) -> tuple[tuple[str, str], ...]:
     if not len(choice.by_count):
         return (("switching", "none is needed"),)
-    text = shorten(choice.actions.words()) if len(choice.actions) else "none helps"
-    if len(choice.actions):
-        text += "; no solution without" if math.isinf(choice.total_saving) else f"; saves {amount(choice.total_saving)}"
+    text = shorten(choice.actions.words()) if len(choice.actions) else "none helps" if choice.proved else "none found"
+    if math.isinf(choice.total_saving):
+        text += "; no solution without"
+    elif choice.total_saving < -NO_LOSS:
+        text += f"; costs {amount(-choice.total_saving)} more, but less by the prices that select"
+    elif len(choice.actions):
+        text += f"; saves {amount(choice.total_saving)}"
     lines = [("switching", text + ("; proved best" if choice.proved else "; not proved best"))]
     if choice.price.any():
         lines.append(("switching cost", f"{amount(choice.price.sum())} of the cost"))

@@ -20,12 +20,13 @@ from pp_congestion.grid.model import Elements
 from pp_congestion.grid.switching import switched
 from pp_congestion.progress import progress_bar
 from pp_congestion.redispatch.bids import bid_table
+from pp_congestion.redispatch.curative.probability import probabilities
 from pp_congestion.redispatch.dispatch import formulate
 from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.search import soft_price
 from pp_congestion.redispatch.switching.bounds import Bounds
 from pp_congestion.redispatch.switching.graph import Actions, Candidates
-from pp_congestion.redispatch.switching.topology import Topology, Trial, on_grid
+from pp_congestion.redispatch.switching.topology import NO_OVERLOAD_MW, Topology, Trial, on_grid
 from pp_congestion.study.context import Study
 
 FEW_SETS = 3_000
@@ -38,7 +39,6 @@ NEAR_SOLVES = 25
 """The most topologies that such a round solves."""
 REMEMBERED = 4
 """So many of the latest shadow prices bound new sets from the start."""
-NO_OVERLOAD_MW = 1e-6
 
 
 class _TimeIsUp(Exception):
@@ -105,7 +105,7 @@ class Search:
             if self.candidates.allow(actions) and (topology := self._topology(own)):
                 branches = topology.branch[list(openings)]
                 if (branches >= 0).all() and self._keeps_outages(study := topology.opened(branches)):
-                    self.trials[actions] = topology.solve(study, (time.monotonic() + self._deadline) / 2)
+                    self.trials[actions] = topology.solve(study, (time.monotonic() + self._deadline) / 2, self._ceiling)
                     self._tick()
         return self.trials[actions]
 
@@ -127,7 +127,9 @@ class Search:
 
     def _keeps_outages(self, study: Study) -> bool:
         """No outage newly splits the grid. In a radial grid, that of a branch which has been closed always does."""
-        new = set(study.outages.labels[study.outages.splitting].pairs()) - self._splitting
+        outages = study.outages
+        new = set(outages.labels[outages.splitting].pairs()) - self._splitting
+        new |= set(outages.labels[outages.splitting & ~outages.screened].pairs()) & self._live  # it cut off no unit
         return not (new & self._live if self._options.radial else new)
 
     def _topology(self, own: Actions) -> Topology | None:
@@ -175,7 +177,7 @@ class Search:
         done = True
         for own in supplied:
             if len(own) == size:
-                if self._in_time() and self._floor + self._fee(own) < self._to_beat(self._best(size)):
+                if self._in_time() and self.floor + self._fee(own) < self._to_beat(self._best(size)):
                     self.trial(own)
             elif topology := self._topology(own):
                 done &= self._best_of(own, (), self._openable(topology), size - len(own), FEW_SETS * width)
@@ -246,7 +248,7 @@ class Search:
                 if bounds and len(sets) and self._in_time():
                     bound = np.maximum(bound, bounds.of(topology.branch[sets], prices, least - fee) + fee)
                     sets, bound, fee = (each[bound < least] for each in (sets, bound, fee))
-            sets, bound, fee = (each[(bound < least) & (self._floor + fee < least)] for each in (sets, bound, fee))
+            sets, bound, fee = (each[(bound < least) & (self.floor + fee < least)] for each in (sets, bound, fee))
             if not len(sets) or most <= 0 or not self._in_time():
                 return not len(sets)
             actions = tuple(sorted(own + tuple(sets[(next_ := bound.argmin())].tolist())))
@@ -258,10 +260,23 @@ class Search:
                 least = self._to_beat(best)
 
     def _to_beat(self, best: Actions) -> float:
-        return self.value(best) - self._penalty / 2
+        """Any set that holds beats one that does not, however small its overload."""
+        return max(self.value(best) - self._penalty / 2, self._ceiling if self._rank(best)[0] else -math.inf)
 
     @cached_property
-    def _floor(self) -> float:
+    def _ceiling(self) -> float:
+        """No redispatch that keeps hard limits costs as much, with its switching; -inf under soft limits."""
+        topology, options = self._topologies[()], self._options
+        assert topology is not None
+        if self.is_soft:
+            return -math.inf
+        problem, chance = topology.form.problem, probabilities(topology.study, options).sum()
+        most = problem.upper.clip(0.0, 2 * np.abs(topology.form.schedule_mw).sum() + 1)
+        fees = np.sort(self.candidates.price)[::-1][: options.max_switchings].sum()
+        return float((np.abs(problem.cost) + problem.quadratic * most) @ most * (1 + 2 * chance) + fees + 1)
+
+    @cached_property
+    def floor(self) -> float:
         """No redispatch costs less."""
         topology = self._topologies[()]
         assert topology is not None

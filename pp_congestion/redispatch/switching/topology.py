@@ -1,5 +1,6 @@
 """The cheapest redispatch of one topology, and of those that differ from it only by open branches."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from pp_congestion.grid.outages import read_outages
 from pp_congestion.grid.topology import bridges, components
 from pp_congestion.optimize.engine import Binding
 from pp_congestion.optimize.limits import Sides
+from pp_congestion.optimize.whole import OutOfTime
 from pp_congestion.redispatch.bids import bid_table
 from pp_congestion.redispatch.dispatch import formulate
 from pp_congestion.redispatch.exact import Exact
@@ -21,6 +23,8 @@ from pp_congestion.redispatch.switching.bounds import Bounds, Prices
 from pp_congestion.sensitivity.dc import DcModel
 from pp_congestion.sensitivity.screen import Screen
 from pp_congestion.study.context import Study
+
+NO_OVERLOAD_MW = 1e-6
 
 
 class Trial(NamedTuple):
@@ -78,8 +82,8 @@ class Topology:
         island = grid.island if self.study.model.one_slack_each else components(grid.n_nodes, br.from_node, br.to_node)
         return on_grid(self.study, replace(grid, branches=br, island=island))
 
-    def solve(self, study: Study, deadline: float) -> Trial:
-        """The redispatch of a study from ``opened``."""
+    def solve(self, study: Study, deadline: float, ceiling: float) -> Trial:
+        """The redispatch of a study from ``opened``. No dispatch that keeps hard limits costs ``ceiling``."""
         same = self.study.model.one_slack_each or study is self.study
         form = self.form if same else formulate(study, self._options, self._bids)[0]
         exact = Exact(study, form, self._options, self._price)
@@ -87,6 +91,10 @@ class Topology:
         if self.known and len(expected := self._expected(study)):
             exact.engine.watch(0, expected)
         solution = exact.engine.solve()
+        if solution.overload_mw > NO_OVERLOAD_MW and solution.cost + self._price * solution.overload_mw < ceiling:
+            exact.engine.harden()  # a limit may be worth more than its price
+            with suppress(OutOfTime):
+                solution = exact.engine.try_solve() or solution
         x = solution.x[: form.problem.n_variables]
         cost = float(settle(form, x[None], Terms.of(form)).cost.sum()) + solution.cost - form.problem.objective(x)
         prices = Prices(solution.binding[0], x, solution.duals[exact.balance])

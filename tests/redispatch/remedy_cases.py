@@ -4,7 +4,9 @@ Their answers come from HiGHS on pandapower's branch data, with a new factorisat
 A null in the file means infeasible.
 """
 
+import copy
 import json
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +20,11 @@ CASES = json.loads((Path(__file__).parents[1] / "data" / "remedies.json").read_t
 
 def remedy_case(name):
     """The net, and the options `outages` and `switching` as far as the case has them."""
+    return copy.deepcopy(_case(name))
+
+
+@cache
+def _case(name):
     given = CASES[name]
     net = case(given["grid"]) if isinstance(given["grid"], str) else _built(given["grid"])
     net.poly_cost = net.poly_cost.iloc[:0]

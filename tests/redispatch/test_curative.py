@@ -234,6 +234,7 @@ def test_without_a_range_or_time_a_warning_says_so():
         assert pc.run_redispatch(net, **options).cost == pytest.approx(4800)
 
 
+@pytest.mark.slow
 def test_soft_limits_charge_what_the_moves_leave():
     """The import of 180 MW falls by 20 after an outage. A line pays 5 intact, at once, and after the moves."""
     net, options = triangle()

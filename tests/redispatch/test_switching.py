@@ -140,6 +140,7 @@ def test_a_search_without_proof_says_so(monkeypatch):
     assert pc.run_redispatch(net, max_switchings=2, time_limit_s=20, **options).switching_proved
 
 
+@pytest.mark.slow
 def test_a_search_without_time_does_not_claim_that_nothing_helps():
     net, options = remedy_case("switching_coupler")
     summary = pc.run_redispatch(net, time_limit_s=0, **options)
@@ -163,6 +164,7 @@ def test_a_dear_action_that_holds_beats_a_tiny_overload():
     assert chosen(net) == {("line", 2)} and summary.cost == pytest.approx(1e4)
 
 
+@pytest.mark.slow
 def test_a_limit_that_is_worth_more_than_any_penalty_still_counts_as_one_that_can_hold():
     """Line 1 takes a hundred-thousandth of the import, of which 10 MW must go. Opening it is free."""
     net = small([[0, 1, 1, 200], [0, 1, 99_999, 9e-4]], [[1, 100]], [[1, 0, 0, 50]])
@@ -207,11 +209,13 @@ def test_the_cheapest_dispatch_is_sought_also_where_the_switching_removes_every_
     assert [summary.cost, net.res_redispatch_saving.cost[1]] == pytest.approx([-100, -100])
 
 
+@pytest.mark.slow
 def test_a_choice_that_only_the_move_price_favours_is_not_called_a_saving():
     summary = pc.run_redispatch(priced_loop(), switching=[("line", 1)], price_rule="cost", move_price=8.0)
     assert summary.switching_saving == pytest.approx(-80) and "costs 80.00 more" in str(summary)
 
 
+@pytest.mark.slow
 def test_power_that_a_switching_shifts_between_slacks_is_named():
     net = small([[0, 1, 10, 200], [2, 1, 10, 40]], [[1, 100]], [[1, 0, 0, 50]])
     pp.create_ext_grid(net, 2)

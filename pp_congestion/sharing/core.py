@@ -173,7 +173,7 @@ class Sharer:
             needed_mw = np.minimum(own.overload_mw, relief_mw.sum(axis=1))
             needed_mw[needed_mw < tolerance_mw(own.limit_mw)] = 0.0
             island = grid.island[grid.branches.from_node[own.branch]]
-            least[start : start + size] = fractions.extra_cost(relief_mw, needed_mw, island)
+            least[start : start + size] = fractions.extra_cost(relief_mw, needed_mw, island, own.branch)
         return least
 
     def _load_shares(self, injection_mw: Floats) -> Floats:

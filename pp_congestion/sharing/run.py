@@ -119,7 +119,7 @@ def _of_the_series(net: pandapowerNet, zones: ZoneOption, rules: dict[str, Any])
     per = f"over {len(steps) * record.options['step_hours']:,g} h"
     sums = read_sums(*(net[name] for name in SERIES_TABLES.values()))
     summary, tables = summed_results(*sums, per=per, notes=notes, **rules)
-    records.store(net, STUDY, summary, tables, options=rules, parent="series")
+    records.store(net, STUDY, summary, tables, options=rules | {"per": per}, parent="series")
     return summary
 
 

@@ -96,7 +96,8 @@ def test_the_least_costs_are_those_of_a_linear_program(seed):
     fractions, gain = Fractions(cost, balance_mw, island), least(0 * cost, 0)
     assert fractions.gain == pytest.approx(gain)
     expected = [least(*need) - gain for need in zip(relief_mw, needed_mw, strict=True)]
-    assert fractions.extra_cost(relief_mw, needed_mw, own) == pytest.approx(expected, abs=1e-6)
+    for kin in (None, np.arange(20) % 3):
+        assert fractions.extra_cost(relief_mw, needed_mw, own, kin) == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ from pp_congestion.market.exchange.options import FRM, MIN_RAM, THRESHOLD, Excha
 from pp_congestion.market.formulation import Market
 from pp_congestion.market.zonal import ZoneOption, read_zones
 from pp_congestion.redispatch.dclines import Links
-from pp_congestion.study.context import Study
+from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.summary import Lines, Summary, amount, counted, not_checked
 
 
@@ -81,6 +81,7 @@ def flow_based_domain(
     threshold: float = THRESHOLD,
     critical: BranchList | None = None,
     base_case: str = "schedule",
+    overload_price: float | None = None,
     progress: bool = True,
 ) -> DomainSummary:
     """Work out the net positions that flow-based market coupling allows: ``PTDF x net positions <= RAM``.
@@ -102,6 +103,7 @@ def flow_based_domain(
             least this share. Branches between zones always are.
         critical: the critical branches, in place of that rule.
         base_case: the forecast of the flows: the net's ``"schedule"``, or its ``"uniform"`` or ``"nodal"`` market.
+        overload_price: makes the limits of a nodal base case soft, as in ``clear_market``.
         progress: show a bar once the run takes more than a few seconds.
 
     Raises:
@@ -118,12 +120,13 @@ def flow_based_domain(
     options = Exchange(
         shift_keys=shift_keys, frm=frm, min_ram=min_ram, threshold=threshold, critical=critical, base_case=base_case
     )
+    check_overload_price(overload_price)
     study = Study(net, outages=outages, progress=progress)
     zoning = read_zones(net, study.grid, zones)
     coupler = Coupler(study, zoning, "flow_based", options)
     if coupler.hubs.n_zones < 2:
         raise InputError(f"a domain needs at least two zones, but every bus is in {shorten(coupler.hubs.zone)}")
-    base = None if base_case == "schedule" else coupler.base(Market(study), None)
+    base = None if base_case == "schedule" else coupler.base(Market(study), overload_price)
     domain = coupler.domain(study, base)
     positions = Positions(domain, _link_range_mw(study, domain))
     if (extent := positions.extent()) is None:
@@ -162,8 +165,9 @@ def flow_based_domain(
         reservations=verdict["reservations"],
         notes=verdict["notes"],
     )
+    used = options.recorded("flow_based") | {"overload_price": overload_price}
     also_read = [*zoning.also_read, *options.also_read(), *(COST_INPUTS if base else ())]
-    study.store("domain", summary, tables, check=check, options=options.recorded("flow_based"), also_read=also_read)
+    study.store("domain", summary, tables, check=check, options=used, also_read=also_read)
     return summary
 
 

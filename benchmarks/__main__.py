@@ -10,6 +10,7 @@ from benchmarks import contest
 from benchmarks.ac import ac_outages, ac_secure, ac_year
 from benchmarks.ac_cost import ac_cost
 from benchmarks.decomposition import decomposition
+from benchmarks.flow_based import flow_based
 from benchmarks.germany import germany
 from benchmarks.growth import growth, imports
 from benchmarks.jobs import CONTESTS as DC_CONTESTS
@@ -18,7 +19,7 @@ from benchmarks.period import horizons, period, period_growth
 from benchmarks.remedies import remedies
 
 CONTESTS = DC_CONTESTS | {
-    job.__name__: job for job in (ac_year, ac_outages, ac_secure, period, remedies, decomposition)
+    job.__name__: job for job in (ac_year, ac_outages, ac_secure, period, remedies, flow_based, decomposition)
 }
 TABLES = {table.__name__: table for table in (growth, imports, ac_cost, germany, period_growth, horizons)}
 JOBS = (*CONTESTS, *TABLES)

@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 from pp_congestion.allocation.run import allocate_cost
 from pp_congestion.allocation.shares import NobodyToChargeError, Rule
 from pp_congestion.check.run import check_net
-from pp_congestion.cli import period
+from pp_congestion.cli import exchange, period
 from pp_congestion.cli.ac_hint import ac_hint
 from pp_congestion.cli.console import Console
 from pp_congestion.cli.ranges import fill_ranges
@@ -23,6 +23,8 @@ from pp_congestion.files.cells import as_text, quote
 from pp_congestion.files.from_pypsa.read import load_pypsa
 from pp_congestion.files.grids import is_pypsa, read_grid
 from pp_congestion.market.compare import compare_markets
+from pp_congestion.market.exchange.options import COUPLED, ZONAL
+from pp_congestion.market.exchange.study import flow_based_domain
 from pp_congestion.market.results import MarketSummary
 from pp_congestion.market.run import clear_market
 from pp_congestion.networks import simbench_germany
@@ -76,8 +78,10 @@ def check_flags(args: Namespace) -> None:
         _check_remedy_flags(args)
         Options(**_redispatch_options(args))
         Rule(**_given(args, _ALLOCATION_OPTIONS))
-        if args.pricing != "zonal" and args.command != "bills":
-            _refuse(args, "zones", "needs --pricing zonal")
+        if args.pricing not in ZONAL and args.command != "bills":
+            _refuse(args, "zones", "needs --pricing zonal, flow_based or ntc")
+    if hasattr(args, "min_ram"):
+        exchange.check_flags(args)
     if args.command == "series" and (args.curtailment_price is None) != (args.balancing_price is None):
         raise InputError("--curtailment-price and --balancing-price go together")
     if args.command == "market":
@@ -111,7 +115,9 @@ def _redispatch_options(args: Namespace) -> dict[str, Any]:
 
 def _check_market_flags(args: Namespace) -> None:
     if args.compare:
-        _refuse(args, f"pricing losses slack {_MARKET_SERIES_OPTIONS}", "does not go with --compare")
+        if args.pricing not in COUPLED:
+            _refuse(args, "pricing", "does not go with --compare, except to add the design flow_based or ntc")
+        _refuse(args, f"losses slack {_MARKET_SERIES_OPTIONS}", "does not go with --compare")
     else:
         _refuse(args, _PRICE_OPTIONS, "needs --compare")
     if _is_period(args):
@@ -212,7 +218,7 @@ def study(net: pandapowerNet, args: Namespace, console: Console, allocate: Calla
     """Find the broken limits, if asked after a market; redispatch, and allocate the cost."""
     fill_ranges(net, args, console)
     if args.pricing is not None:
-        options = _given(args, "pricing zones outages overload_price")
+        options = _given(args, "pricing zones outages overload_price") | exchange.options(net, args)
         console.show(schedule_by_market(net, **options, progress=console.progress), without=["next"])
     shared: dict[str, Any] = {"outages": args.outages, "progress": console.progress}
     result: CheckedSummary = find_congestion(net, **_given(args, _FLOW_OPTIONS), **shared)
@@ -237,6 +243,7 @@ def _allocate(net: pandapowerNet, args: Namespace, console: Console) -> None:
 def market(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     """Clear one market or compare the designs, for the snapshot or over a period."""
     options: dict[str, Any] = _given(args, "zones outages overload_price") | {"progress": console.progress}
+    options |= exchange.options(net, args)
     if _is_period(args):
         options |= _period(net, args)
     if args.compare:
@@ -254,8 +261,21 @@ def market(net: pandapowerNet, args: Namespace, console: Console) -> bool:
         price, when = net.res_market_bus.price.dropna(), ""
     differ = len(price) and np.ptp(price.values) > 1e-6
     extremes = {"cheapest": price.idxmin(), "dearest": price.idxmax()} if differ else {}
-    console.show(result, [(word, _label(net, "bus", bus) + when) for word, bus in extremes.items()])
+    lines = [(word, _label(net, "bus", bus) + when) for word, bus in extremes.items()]
+    console.show(result, exchange.zone_lines(net) if args.pricing in COUPLED and not when else lines)
     return _passes(result.secure, result, args, console)
+
+
+def domain(net: pandapowerNet, args: Namespace, console: Console) -> bool:
+    """Work out the flow-based domain. Only ``--market`` gives an operating point to judge."""
+    options = _given(args, "zones outages") | exchange.options(net, args)
+    options["progress"] = console.progress
+    console.show(flow_based_domain(net, **options))
+    if not args.market:
+        return True
+    result = clear_market(net, pricing="flow_based", **options)
+    console.show(result, exchange.zone_lines(net), without=["next"])
+    return result.secure
 
 
 def zones(net: pandapowerNet, args: Namespace, console: Console) -> bool:
@@ -276,6 +296,7 @@ def series(net: pandapowerNet, args: Namespace, console: Console) -> bool:
         create_curtailment_bids(net, price=args.curtailment_price, balancing_price=args.balancing_price)
     fill_ranges(net, args, console)
     options = _redispatch_options(args) | _given(args, f"{_ALLOCATION_OPTIONS} {_SAMPLE_OPTIONS} outages pricing zones")
+    options |= exchange.options(net, args)
     if "method" in options:
         options["allocation"] = options.pop("method")
     result = run_redispatch_series(

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from typing import Any, TextIO
 
 from pp_congestion.errors import CongestionWarning
+from pp_congestion.market.exchange.options import ZONAL
 from pp_congestion.study.fixes import change_prose, has_fix
 from pp_congestion.study.summary import Lines, Summary
 
@@ -18,8 +19,12 @@ _SWITCHES = {
     "flow='dc'": "DC (no --ac)",
     "outages='all'": "--n-1",
     "to apply_market and run_redispatch": "to a redispatch, which --compare prices",
-    "run_redispatch_series(pricing='uniform')": "the command series with --pricing uniform",
-    "run_redispatch_series(pricing='zonal')": "the command series with --pricing zonal",
+    **{
+        f"run_redispatch_series(pricing={pricing!r})": f"the command series with --pricing {pricing}"
+        for pricing in ("uniform", *ZONAL)
+    },
+    "lower frm": "lower --frm",
+    "base_case='uniform' or 'nodal'": "--base-case uniform or nodal",
     "Pass buses": "Pass --buses",
     "buses can list": "--buses can list",
     "Pass flowgates, or outages such as 'all'": "Pass --flowgate or --n-1",

@@ -6,8 +6,8 @@ from typing import Any
 
 from pp_congestion._version import __version__
 from pp_congestion.allocation.shares import METHODS
+from pp_congestion.cli import exchange, values
 from pp_congestion.cli.bills import add_sharing_flags
-from pp_congestion.grid.switching import STATE_COLUMNS
 from pp_congestion.market.run import PRICINGS
 from pp_congestion.zones.find import THRESHOLDS
 
@@ -46,10 +46,12 @@ _EXAMPLES = {
         "zhao14_market --out prices.xlsx",
         "clusters118 --pricing zonal --zones cluster",
         "clusters118 --compare",
+        "clusters118 --compare --min-ram 0.2 0.7 none --price-rule cost",
         "grid.json --profiles day.csv --final-soc free --out day.html",
         "simbench_germany --steps 0:168 --overload-price 1000 --compare --price-rule cost",
         "network.nc --period --horizon 48 --out prices.json",
     ),
+    "domain": ("clusters118 --min-ram 0.2", "grid.json --n-1 --base-case nodal --market --out domain.html"),
     "zones": (
         "clusters118 --max-zones 10 --connected",
         "song39 --flowgate line:3@line:5 --threshold 0.2",
@@ -78,6 +80,7 @@ def build_parser() -> argparse.ArgumentParser:
     _study(_command(commands, "study", "find overloads, redispatch at least cost and allocate the cost"))
     _bills(_command(commands, "bills", "redispatch, and share the cost among the zones whose flows cause it"))
     _market(_command(commands, "market", "clear a market with nodal, uniform or zonal prices, once or over a period"))
+    _domain(_command(commands, "domain", "work out the net positions that flow-based coupling allows"))
     _zones(_command(commands, "zones", "divide the buses into price zones"))
     _series(_command(commands, "series", "redispatch every step of a period and add up the results"))
     return parser
@@ -122,42 +125,7 @@ def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
     return parser
 
 
-def _element(text: str) -> tuple[str, int]:
-    if not (match := re.fullmatch(r"\s*(\w+)[: ]\s*(\d+)\s*", text)):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a table and an index, such as line:3")
-    return match[1].lower(), int(match[2])
-
-
-def _candidate(text: str) -> str | tuple[str, int]:
-    tables = ("all", *STATE_COLUMNS)
-    if (name := text.strip().lower()) in tables:
-        return name
-    try:
-        return _element(text)
-    except argparse.ArgumentTypeError as error:
-        raise argparse.ArgumentTypeError(f"{error}, nor one of {', '.join(tables)}") from None
-
-
-def _probability(text: str) -> tuple[tuple[str, int] | None, float]:
-    outage, _, number = text.rpartition("=")
-    try:
-        return _element(outage) if outage else None, float(number)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a probability, such as 0.01 or line:3=0.01") from None
-
-
-def _flowgate(text: str) -> tuple[Any, ...]:
-    branch, _, outage = text.partition("@")
-    return (_element(branch), _element(outage)) if outage else _element(branch)
-
-
-def _steps(text: str) -> slice:
-    if not (match := re.fullmatch(r"(\d*):(\d*)", text)):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a range of steps, such as 0:96")
-    return slice(*(int(end) if end else None for end in match.groups()))
-
-
-def _limits(parser: argparse.ArgumentParser) -> Any:
+def _outages(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("limits")
     add = group.add_mutually_exclusive_group().add_argument
     add("--n-1", dest="outages", action="store_const", const="all", help="also after the outage of any one branch")
@@ -165,13 +133,16 @@ def _limits(parser: argparse.ArgumentParser) -> Any:
         "--outage",
         dest="outages",
         action="append",
-        type=_element,
+        type=values.element,
         metavar="ET:INDEX",
         help="also after this outage, such as line:3 or gen:0; may be repeated",
     )
-    group.add_argument(
-        "--overload-price", type=float, metavar="PRICE", help="make limits soft, at this price per MWh of overload"
-    )
+    return group
+
+
+def _limits(parser: argparse.ArgumentParser) -> Any:
+    add = (group := _outages(parser)).add_argument
+    add("--overload-price", type=float, metavar="PRICE", help="make limits soft, at this price per MWh of overload")
     return group
 
 
@@ -246,7 +217,7 @@ def _curative(parser: argparse.ArgumentParser) -> None:
     add(
         "--outage-probability",
         action="append",
-        type=_probability,
+        type=values.probability,
         metavar="[ET:INDEX=]P",
         help="weighs the cost of those moves: one number, or repeated for single outages (default: 0)",
     )
@@ -257,7 +228,7 @@ def _switching(parser: argparse.ArgumentParser) -> None:
     add(
         "--switching",
         action="append",
-        type=_candidate,
+        type=values.candidate,
         metavar="ET[:INDEX]",
         help="what may be opened or closed, such as line:3 or switch:7, a whole table or all; may be repeated",
     )
@@ -310,10 +281,15 @@ def _bills(parser: argparse.ArgumentParser) -> None:
 
 def _pricing(parser: argparse.ArgumentParser, purpose: str) -> Any:
     group = parser.add_argument_group("market")
-    add = group.add_argument
-    add("--pricing", choices=PRICINGS, help=purpose)
-    add("--zones", metavar="COLUMN", help="a column of net.bus (default: what 'zones --out' saved in GRID, else zone)")
+    group.add_argument("--pricing", choices=PRICINGS, help=purpose)
+    exchange.add_flags(parser, group)
     return group
+
+
+def _domain(parser: argparse.ArgumentParser) -> None:
+    _outages(parser)
+    parser.add_argument("--market", action="store_true", help="also clear the flow-based market, and plot its point")
+    exchange.add_flags(parser, parser, markets=False)
 
 
 def _market(parser: argparse.ArgumentParser) -> None:
@@ -349,7 +325,7 @@ def _zones(parser: argparse.ArgumentParser) -> None:
         "--flowgate",
         dest="flowgates",
         action="append",
-        type=_flowgate,
+        type=values.flowgate,
         metavar="ET:INDEX[@ET:INDEX]",
         help="a branch, or a branch @ an outage; may be repeated (default: what binds in the nodal market)",
     )
@@ -365,7 +341,7 @@ def _period(parser: argparse.ArgumentParser, description: str | None = None) -> 
         metavar="FILE",
         help="CSV or xlsx, a row a step, headers like load.3.p_mw (default: the grid's own, or its ConstControls)",
     )
-    add("--steps", type=_steps, metavar="START:STOP", help="only these steps, counted from 0 and without STOP")
+    add("--steps", type=values.steps, metavar="START:STOP", help="only these steps, counted from 0 and without STOP")
     add("--step-hours", type=float, metavar="HOURS", help="how long a step lasts (default: as the timestamps, else 1)")
     add("--n-jobs", type=int, metavar="N", help="the number of processes; -1 uses all cores")
     add("--checkpoint", metavar="FOLDER", help="keep finished blocks here; the same command then resumes")

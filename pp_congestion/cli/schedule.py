@@ -12,6 +12,7 @@ from pp_congestion.study.records import records, store
 
 _OVERLOAD_PRICE = 10_000.0
 _APPLIED = "The market's dispatch has replaced the grid's own schedule, and the studies that follow start from it."
+_BASE_CASE = "The base case of its flow-based domain was the schedule before that."
 _SOFTENED = (
     "No dispatch of the market's units keeps every limit, so its figures for the constrained dispatch allow overloads"
     f" at {_OVERLOAD_PRICE:,.0f} per MWh. Its own dispatch and price do not depend on that."
@@ -23,7 +24,8 @@ def schedule_by_market(net: pandapowerNet, **options: Any) -> MarketSummary:
 
     They do hold for the new schedule, as that differs only in what the market was free to choose.
     """
-    notes = [_APPLIED]
+    from_schedule = options["pricing"] == "flow_based" and options.get("base_case", "schedule") == "schedule"
+    notes = [f"{_APPLIED} {_BASE_CASE}" if from_schedule else _APPLIED]
     try:
         summary = clear_market(net, **options)
     except InfeasibleError as error:  # a uniform market ignores the grid, and the redispatch may have other means

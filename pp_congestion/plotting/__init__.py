@@ -3,6 +3,7 @@
 from pp_congestion.plotting.breakdown import plot_breakdown
 from pp_congestion.plotting.costs import plot_bill_ranges, plot_bills, plot_cost_curve
 from pp_congestion.plotting.demand_response import plot_cost_distribution, plot_response_history
+from pp_congestion.plotting.domain import plot_domain
 from pp_congestion.plotting.loading import plot_congestion, plot_redispatch
 from pp_congestion.plotting.markets import plot_prices, plot_zones
 from pp_congestion.plotting.period import plot_dispatch, plot_price_duration, plot_state_of_charge
@@ -22,6 +23,7 @@ __all__ = [
     "plot_cost_curve",
     "plot_cost_distribution",
     "plot_dispatch",
+    "plot_domain",
     "plot_duration_curve",
     "plot_price_duration",
     "plot_prices",

@@ -22,6 +22,7 @@ _PRICES = {
     "loss": "loss part of the price",
     "price_unconstrained": "price without limits",
 }
+_DESIGNS = {"flow_based": "Flow-based", "ntc": "NTC"}
 _MAX_NAMED_ZONES = 40
 _MAX_LEGEND_ZONES = 12
 
@@ -49,7 +50,7 @@ def plot_prices(net: pandapowerNet, column: str = "price", *, ax: Axes | None = 
     canvas, price = Canvas(net, branches), net.res_market_bus[column].astype(float).dropna()
     span = " to ".join(dict.fromkeys([amount(price.min()), amount(price.max())]))
     ax = style.own_axes(ax, style.MAP_INCHES)
-    entries = canvas.start(ax, f"{pricing.capitalize()} market: {span} per MWh")
+    entries = canvas.start(ax, f"{_DESIGNS.get(pricing, pricing.capitalize())} market: {span} per MWh")
     canvas.lines(ax, branches.public, style.LIGHT, 1.6)
     table = net.res_market_branch
     binding = table[table.shadow_price > 1e-9]

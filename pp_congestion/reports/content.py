@@ -18,8 +18,11 @@ from pp_congestion.study.summary import counted
 SHARED_TABLES = ("res_outage", "res_unsupplied")
 """Every study of the grid writes these anew, so they belong to the last one."""
 STEPWISE_TABLES = {
-    **{f"res_market_series_{name}": "res_market_series_step" for name in ("price", "dispatch", "mix", "storage")},
-    **{f"res_series_{name}": "res_series_step" for name in ("storage", "ramp", "switching")},
+    **{
+        f"res_market_series_{name}": "res_market_series_step"
+        for name in ("price", "dispatch", "mix", "storage", "position")
+    },
+    **{f"res_series_{name}": "res_series_step" for name in ("storage", "ramp", "switching", "position")},
 }
 """The tables with a row for each step and element, and the tables of their steps."""
 MAX_STEPWISE_ROWS = 500_000
@@ -38,7 +41,10 @@ PERIOD_CONVENTION = (
     "A storage's power is positive when it charges, and its energy is that at the end of the step. Tables of steps"
     " give money per hour, and the other tables of a series give it over the period."
 )
+ZONE_CONVENTION = "A zone's net position is its generation less its load, so it is positive when the zone exports."
+_POSITIONS = ("res_domain_zone", "res_market_zone", "res_market_series_position", "res_series_position")
 NOT_ASSESSED = "Reservations were not assessed, as an earlier release saved this result. Run the study again for them."
+_DOMAIN_ROW = ["et", "element", "outage_et", "outage_element", "direction", "presolved"]
 _INDEXES = {"res_stochastic_resource": "resource", "res_stochastic_scenario": "scenario"}
 _NAMED_BY = {"bus": "bus", "load": "load", "transaction": "transaction", "resource": "demand_response"}
 """The last word of a column that holds indices, and the table that has their names."""
@@ -93,7 +99,8 @@ class Report:
         """How to read the figures."""
         ac = any(record.options.get("flow") == "ac" for record in self.studies.values())
         period = any(name in STEPWISE_TABLES for record in self.studies.values() for name in record.tables)
-        return [*CONVENTIONS, *[VOLTAGE_CONVENTION] * ac, *[PERIOD_CONVENTION] * period]
+        zonal = any(name in _POSITIONS for record in self.studies.values() for name in record.tables)
+        return [*CONVENTIONS, *[VOLTAGE_CONVENTION] * ac, *[PERIOD_CONVENTION] * period, *[ZONE_CONVENTION] * zonal]
 
     def exceeds_workbook(self, name: str) -> bool:
         """Whether a workbook leaves this table out."""
@@ -108,6 +115,8 @@ class Report:
                 table.insert(1, "et", "storage")
             if "time" in steps:
                 table.insert(1, "time", table.step.map(steps.set_index("step").time))
+        if name == "res_domain_ptdf":  # its index alone ties it to the rows
+            return pd.concat([with_names(self.net, self.net.res_domain.iloc[:most][_DOMAIN_ROW]), table], axis=1)
         if name == "res_zone" or name.endswith("_bus"):
             label = "bus"
         else:  # the results for the rows of an input table have its index
@@ -192,6 +201,7 @@ def with_names(net: pp.pandapowerNet, table: pd.DataFrame) -> pd.DataFrame:
 def assumptions(record: Record) -> list[tuple[str, str]]:
     """The options of a study as pairs of name and text."""
     unused = ["applied"]  # a fingerprint, and no choice of the user
+    unused += ["threshold"] * (record.options.get("critical") is not None)
     unused += [name for remedy, names in _REMEDY_OPTIONS.items() if not record.options.get(remedy) for name in names]
     lines = [(name, _option_text(name, value)) for name, value in record.options.items() if name not in unused]
     return [(name, text) for name, text in lines if not name.startswith("zbus_") or "zbus" in dict(lines).values()]
@@ -200,11 +210,27 @@ def assumptions(record: Record) -> list[tuple[str, str]]:
 def _option_text(name: str, value: Any) -> str:
     if name == "flow" and value in _FLOWS:
         return _FLOWS[value]
+    if name in ("frm", "min_ram"):
+        return _share_text(value)
+    if name == "critical" and value is None:
+        return "the branches between zones, and those whose zone-to-zone PTDF reaches the threshold"
+    if name == "ntc" and value:
+        return ", ".join(f"{border}: {mw:,g} MW" for border, mw in value.items())
     if value in (None, [], {}):
         return "none: the intact grid only" if name == "outages" else "not set"
     if name == "outage_probability" and isinstance(value, list):
         return shorten((f"{et} {element}: {probability:g}" for et, element, probability in value), 20)
     return _plain_text(value)
+
+
+def _share_text(value: Any) -> str:
+    if isinstance(value, dict):
+        return shorten((f"{key}: {_share_text(item)}" for key, item in value.items()), 20)
+    if isinstance(value, list):
+        return "; ".join(map(_share_text, value))
+    if isinstance(value, str):
+        return f"the branches' column {value}"
+    return "no floor" if value is None else f"{100 * value:g} % of the limit"
 
 
 def _plain_text(value: Any) -> str:

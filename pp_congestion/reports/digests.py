@@ -38,3 +38,13 @@ def ramps(net: pandapowerNet, table: pd.DataFrame, step_hours: float) -> pd.Data
         limits = [net[et].get(f"ramp_{way}_mw_per_h", {}).get(element, np.nan) for et, element in found.index]
         found[f"ramp_{way}"] = pd.to_numeric(pd.Series(limits, found.index), errors="coerce")
     return found.reset_index()
+
+
+def positions(net: pandapowerNet, table: pd.DataFrame, step_hours: float) -> pd.DataFrame:
+    """The range of each zone's price and net position, and its net exports and imports, over the steps that cleared."""
+    p_mw = table.net_position_mw
+    energies = table.assign(exported=step_hours * p_mw.clip(lower=0), imported=step_hours * (-p_mw).clip(lower=0))
+    figures = {f"{how}_price": ("price", how) for how in ("min", "mean", "max")}
+    figures |= {f"{how}_net_position_mw": ("net_position_mw", how) for how in ("min", "max")}
+    figures |= {f"{way}_mwh": (way, "sum") for way in ("exported", "imported")}
+    return energies.groupby(["zone", "island"], sort=False).agg(**figures).reset_index()

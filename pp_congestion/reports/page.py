@@ -77,6 +77,8 @@ _LABELS = {
     "max_price": "max price (per MWh)",
     "price_distance": "price distance (per MWh)",
     "one_zone_price_distance": "price distance with one zone (per MWh)",
+    **{f"{name.lower()}_mw": f"{name} (MW)" for name in ("Fmax", "FRM", "Fref", "F0", "AMR", "RAM", "NTC")},
+    "max_z2z_ptdf": "max zone-to-zone PTDF",
     "n_buses": "buses",
     "n_units_moved": "units moved",
     "reinforcement_value": "one more MW saves",
@@ -170,6 +172,8 @@ def _tables(report: Report, names: Iterable[str], record: Record | None = None) 
             table = table.rename(columns={"min_vm_pu": "lower_limit_pu", "max_vm_pu": "upper_limit_pu"})
         if name.endswith(("_type", "_zone")) and ("n_units_moved" in table or "given_mwh" in table):
             table = _name_missing(table, name.rpartition("_")[2])
+        if name == "res_domain_ptdf":  # a zone's name must not be read as a unit or an element
+            table = table.rename(columns={c: f"PTDF ({c[5:]})" for c in table.columns if c.startswith("ptdf_")})
         header, body = _cells(table, view.units)
         if not view.title:
             source = f"{escape(view.content)}: {source}" if view.content else source
@@ -257,7 +261,9 @@ def _decimals(column: str, values: pd.Series) -> int:
         return 6 if column == "contribution_pu" else 4
     if values.dtype.kind != "f":
         return 2
-    if column == "zone" or column.startswith("voltage_violations"):
+    if column.startswith("PTDF") or column == "max_z2z_ptdf":
+        return 4
+    if column in ("zone", "from_zone", "to_zone", "hub_from", "hub_to") or column.startswith("voltage_violations"):
         return 0
     return 4 if column.endswith(("share", "probability")) or 1e-6 < values.abs().max() < 1 else 2
 

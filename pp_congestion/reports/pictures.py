@@ -13,6 +13,7 @@ from pandapower import pandapowerNet
 from pp_congestion import plotting
 from pp_congestion.errors import InputError, warn
 from pp_congestion.plotting.breakdown import active_rows, chart_height
+from pp_congestion.plotting.domain_slice import EmptySliceError
 from pp_congestion.plotting.loading import PAIR_INCHES
 from pp_congestion.plotting.period import has_storage
 from pp_congestion.plotting.style import detached_figures, new_figure
@@ -22,6 +23,16 @@ from pp_congestion.reports.content import Report
 DPI = 130
 Plot = tuple[Callable[[pandapowerNet], Any], str]
 """What draws on new axes, and its description."""
+
+
+def _domain(net: pandapowerNet) -> Any:
+    """A base case can lie so far outside the domain that no slice through it has a point."""
+    try:
+        return plotting.plot_domain(net)
+    except EmptySliceError:
+        return plotting.plot_domain(net, held="zero")
+
+
 _PLOTS: dict[str, list[Plot]] = {
     "congestion": [(plotting.plot_congestion, "Map of the loading as scheduled")],
     "redispatch": [(plotting.plot_redispatch, "Maps of the loading before and after the redispatch, with the actions")],
@@ -33,6 +44,7 @@ _PLOTS: dict[str, list[Plot]] = {
         (plotting.plot_dispatch, "The dispatch by type over time"),
         (plotting.plot_price_duration, "Duration curves of the prices"),
     ],
+    "domain": [(_domain, "A slice of the flow-based domain")],
     "zones": [(plotting.plot_zones, "Map of the zones")],
     "stochastic_redispatch": [(plotting.plot_cost_distribution, "The probability of each cost")],
     "series": [

@@ -104,6 +104,14 @@ _PERMANENT = (
     " In the workbook and the net, the column curative marks the latter."
 )
 _SWITCHED = "Before means the schedule on the switched grid, so an overload that the switching alone removes is absent."
+_TRUE = "The power is the true flow, which the domain only predicts. The RAM is what the exchanges may add."
+_POSITIONS = View(
+    "Prices and net positions of the zones",
+    hidden_if_zero=("island",),
+    content="The price per MWh and the net position of each zone in each step's market",
+    digest=digests.positions,
+    digested="zone",
+)
 VIEWS = {
     "res_congestion": View("Overloads", hidden=_LEVEL),
     "res_congestion_voltage": View(
@@ -193,6 +201,40 @@ VIEWS = {
     "res_allocation_range": View("Range of the bills per hour", "range"),
     "res_market_limit": View("Limits that bind", "shadow_price", hidden=("direction",)),
     "res_market_overload": View("Overloads that the market leaves", hidden=_LEVEL),
+    "res_market_zone": View(
+        "Zones", hidden_if_zero=("island",), content="The price per MWh and the net position of each zone", first=True
+    ),
+    "res_market_exchange": View(
+        "Exchanges between zones",
+        units={"congestion_income": "per hour"},
+        content="The commercial exchange over each border, which is not its physical flow, and its capacity",
+        first=True,
+    ),
+    "res_domain_zone": View(
+        "Net positions: the base case, and what the domain allows",
+        hidden=("zone",),
+        hidden_if_zero=("island",),
+        content="Each hub's net position in the base case, and its least and greatest",
+        note="A range needs the other hubs to give way, and ignores what the units can do. An empty end is open.",
+        first=True,
+    ),
+    "res_domain": View(
+        "Rows that may bind",
+        "max_z2z_ptdf",
+        lambda table: table.presolved.astype(bool),
+        ("presolved",),
+        content="A row for each critical branch, state and direction; presolved is false if it can never bind",
+        note="Each row holds PTDF x net positions <= RAM, with RAM = Fmax - FRM - F0 + AMR. Flows are signed by the"
+        " direction, where 1 is from the from or hv end.",
+        most=500,
+    ),
+    "res_domain_ptdf": View(
+        rows=lambda table: table.presolved.astype(bool),
+        hidden=("presolved",),
+        content="The PTDF from each hub to the slack for the rows of res_domain, of which only differences tell",
+    ),
+    "res_market_series_position": _POSITIONS,
+    "res_series_position": _POSITIONS,
     "res_market_bus": View("Prices per MWh", "price", hidden_if_zero=("loss",)),
     "res_market_unit": View(
         "Dispatch, and money per hour", "p_mw", lambda table: table.flexible.astype(bool), ("flexible", "p_set_mw")
@@ -309,6 +351,8 @@ def described(name: str, record: Record | None) -> View:
     if name == "res_market_comparison" and record and (hours := record.options.get("hours")):
         period = f"in total over {hours:,g} h, and the mean overload that the market leaves"
         return View(f"Designs, with money {period}", content=f"The designs, with money {period}")
+    if name == "res_market_limit" and record and record.options.get("pricing") == "flow_based":
+        return replace(view, title="Rows of the domain that bind", content="The rows that bind", hidden=(), note=_TRUE)
     if record and name in _OF_LIMITS:
         notes = [_PERMANENT] * bool(record.options.get("curative"))
         notes += [_SWITCHED] * bool(name == "res_redispatch_limit" and record.tables.get("res_redispatch_switching"))

@@ -118,7 +118,7 @@ def test_an_empty_slice_is_refused_with_its_row():
     net.load.loc[3, "p_mw"] = 40.0
     pc.flow_based_domain(net)
     with pytest.raises(pc.InputError, match=r"empty .* the base case, where line 2 is 13.00 MW beyond"):
-        plot_domain(net)
+        plot_domain(net, "A", "B", balance="C")
     assert not plt.get_fignums()
     assert "projected" in legend(plot_domain(net, held="zero"))
     pc.clear_market(net, pricing="flow_based")

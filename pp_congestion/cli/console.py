@@ -24,6 +24,7 @@ _SWITCHES = {
         for pricing in ("uniform", *ZONAL)
     },
     "lower frm": "lower --frm",
+    "flow_based: min_ram": "flow_based: min_ram",  # the name of a design
     "base_case='uniform' or 'nodal'": "--base-case uniform or nodal",
     "Pass buses": "Pass --buses",
     "buses can list": "--buses can list",

@@ -123,7 +123,7 @@ def zone_lines(net: pandapowerNet) -> Lines:
     lines = [
         (
             f"zone {_name(row.zone)}" + f", island {row.island}" * (not table.zone.is_unique),
-            f"{amount(row.price, 'per MWh')}, {'im' if row.net_position_mw < 0 else 'ex'}ports"
+            f"{amount(row.price, 'per MWh')}, {'im' if row.net_position_mw < -1e-6 else 'ex'}ports"
             f" {amount(abs(row.net_position_mw), 'MW')}",
         )
         for row in table.head(_LISTED_ZONES).itertuples()

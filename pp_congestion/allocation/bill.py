@@ -138,6 +138,8 @@ class Bill:
             "share": self.weight,
             "cost": self.weight * self.cost,
         }
+        if "curative" in self.limits:
+            columns["curative"] = self.limits.curative.to_numpy(bool)
         return pd.DataFrame(pair_columns(self.study.screen, self.causes) | columns)
 
     def voltage_table(self) -> pd.DataFrame:

@@ -188,6 +188,8 @@ def _note_weak_shares(bill: Bill, allocator: Allocator, shares: Shares, share: F
         )
     if found:
         bill.study.note(" ".join([*found, bill.advice(allocator, shares)]), warning=warning)
+    if bill.cost > 0 and not len(causes) and allocator.rule.method != "pro_rata":
+        bill.study.note("No broken limit causes this cost, in the grid as it is switched, so it is shared pro rata.")
     if bill.cost < 0 and allocator.rule.method != "pro_rata":
         bill.study.note(
             "Refunds exceed payments, so the bills hand out a gain, and most of it to those who cause the overloads."

@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.allocation.shares import METHODS, Rule
-from pp_congestion.errors import check_choice, check_flag, check_number
+from pp_congestion.errors import InputError, check_choice, check_flag, check_number
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.select import BranchList, Slack
 from pp_congestion.market.exchange.options import (
@@ -182,6 +182,8 @@ def run_redispatch_series(
     check_choice("pricing", pricing, (None, *PRICINGS))
     check_number("ac_margin_percent", ac_margin_percent, most=100)
     check_flag("find_only", find_only)
+    if find_only and (curative or switching is not None):
+        raise InputError("find_only=True moves and switches nothing, so it cannot go with curative or switching")
     check_choice("bill_zones", bill_zones, (None, False, True))
     check_rules(loop_threshold, split)
     bills = (pricing in COUPLED if bill_zones is None else bill_zones) and not find_only

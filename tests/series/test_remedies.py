@@ -72,3 +72,8 @@ def test_workers_and_a_checkpoint_change_nothing(tmp_path):
     other.line["switching_price"] = 1.0
     with pytest.raises(pc.InputError, match="belongs to other inputs"):
         pc.run_redispatch_series(other, profiles, checkpoint=tmp_path, block_size=1, **CURATIVE | SWITCHING)
+
+
+def test_a_search_for_overloads_takes_no_remedies():
+    with pytest.raises(pc.InputError, match="cannot go with curative or switching"):
+        pc.run_redispatch_series(pc.networks.zhao14(), find_only=True, curative=True)

@@ -11,6 +11,7 @@ import pytest
 import pp_congestion as pc
 from pp_congestion.study import records
 from tests.helpers import case, excess_percent, solved
+from tests.market.zoned import ring4
 from tests.traps import trap_net
 
 pytestmark = pytest.mark.filterwarnings("ignore::pp_congestion.CongestionWarning")
@@ -58,6 +59,28 @@ def with_every_table():
     return net
 
 
+def with_zones_and_periods():
+    """Another, with the tables of coupled markets, periods and remedies."""
+    net, outages = ring4(), [("line", 2)]
+    net.gen["type"], net.gen["curative_mw"], net.gen["ramp_up_mw_per_h"] = ["lignite", "gas", "gas"], 30.0, 800.0
+    net.line["max_loading_percent_nminus1"] = 120.0
+    pp.create_line_from_parameters(net, 0, 2, 1.0, 0.0, 100.0, 0.0, 2.0, in_service=False)
+    pp.create_storage(net, 2, 0.0, 20.0, soc_percent=50.0, min_p_mw=-20, max_p_mw=20, controllable=True)
+    profiles = {("load", "p_mw"): pd.DataFrame([0.8 * net.load.p_mw.to_numpy(), net.load.p_mw.to_numpy()])}
+    remedies = {"outages": outages, "curative": True, "switching": [("line", 4)], "price_rule": "cost"}
+
+    pc.find_zones(net, method="price", max_zones=2, snapshots=profiles)
+    pc.score_zones(net, snapshots=profiles)
+    pc.flow_based_domain(net, zones="zone", outages=outages)
+    pc.clear_market(net, pricing="ntc", zones="zone", ntc={("A", "B"): 60, ("A", "C"): 120})
+    pc.run_market_series(net, profiles, pricing="flow_based", zones="zone")
+    pc.run_redispatch_series(net, profiles, pricing="flow_based", zones="zone", **remedies)
+    pc.run_redispatch(net, **(remedies | {"switching_price": 1.0}))
+    pc.allocate_cost(net)
+    pc.allocate_cost_to_zones(net, zones="zone")
+    return net
+
+
 def our_tables(net):
     return {name: net[name] for name in net.keys() - case("empty").keys() if isinstance(net[name], pd.DataFrame)}
 
@@ -89,7 +112,20 @@ def test_the_studies_still_write_every_saved_column(saved):
         assert set(table.columns) <= set(now[name].columns), name
 
 
+@pytest.mark.slow
+def test_a_net_with_zones_and_periods_stays_usable_and_its_columns_are_still_written(tmp_path):
+    net, now = pp.from_json(str(DATA / "saved_zones_v2.json")), with_zones_and_periods()
+    assert {records.stale_reason(net, record) for record in records.records(net).values()} == {""}
+    for name, table in our_tables(net).items():
+        assert set(table.columns) <= set(now[name].columns), name
+    pc.write_report(net, tmp_path / "report.html")
+    bills = net.res_allocation_zone.cost.to_numpy()
+    assert list(pc.allocate_cost_to_zones(net, zones="zone").bills.values()) == pytest.approx(bills)
+    pc.apply_redispatch(net)
+    assert excess_percent(solved(net)).max() < 1e-4
+
+
 def test_the_fixtures_hold_every_table_that_the_package_writes():
     source = "".join(path.read_text(encoding="utf-8") for path in Path(pc.__file__).parent.rglob("*.py"))
-    held = "".join(path.read_text(encoding="utf-8") for path in DATA.glob("saved_v*.json"))
+    held = "".join(path.read_text(encoding="utf-8") for path in DATA.glob("saved_*.json"))
     assert [name for name in sorted(set(re.findall(r'"res_\w+"(?=[]:])', source))) if name not in held] == []

@@ -24,7 +24,7 @@ from pp_congestion.period.coupling import coupling_inputs
 from pp_congestion.profiles.model import ProfileFrames
 from pp_congestion.redispatch.offers import PRICE_INPUTS
 from pp_congestion.redispatch.options import Options
-from pp_congestion.redispatch.results import PRICE_RULES
+from pp_congestion.redispatch.results import PRICE_RULES, describe_move_price
 from pp_congestion.redispatch.run import redispatch
 from pp_congestion.series.compare import compare_over_period
 from pp_congestion.series.runner import Division
@@ -266,6 +266,8 @@ def _redispatch(clearing: Clearing, design: str, options: Options, confirmed: bo
         causes = " ".join(error.causes.values())
         study.note(f"No redispatch removes the overloads of the design {design!r}. {causes}".rstrip())
         return {"redispatch_cost": math.nan}
+    if options.finds_move_price and summary.move_price:
+        study.note(f"Design {design!r}: {describe_move_price(summary.move_price)}")
     if summary.price_rule == "cost curves":
         study.note(f"The redispatch is priced by {PRICE_RULES[summary.price_rule]}.")
     return {

@@ -228,7 +228,7 @@ class Ledger:
             price = np.where(self.book.shadow_price > 0, self.book.shadow_price, price)
             self.step["binding"] = np.count_nonzero(self.book.shadow_price, axis=1) > 0
             if self.model.job.pricing == "ntc":
-                self.step["binding"] = self.step["congestion_rent"] > 1e-6
+                self.step["binding"] = self.step["congestion_rent"] > 1e-9 * np.abs(self.step["load_payment"]) + 1e-4
         self.sum["shadow_price"], self.sum["binding"] = price.sum(axis=0), np.count_nonzero(price, axis=0) * 1.0
         twins = self.model.twins if price.any() else np.arange(price.shape[1])
         self.sum["twins_binding"] = np.count_nonzero(sum_by(twins, price, price.shape[1]), axis=0)[twins] * 1.0

@@ -42,6 +42,7 @@ class Period:
         outages: OutageOption,
         zones: ZoneOption,
         detail: Callable[[pandapowerNet, int], Any] = lambda *_: None,
+        bills_optional: bool = False,
         **fields: Any,
     ) -> None:
         pricing, options = fields["pricing"], fields["options"]
@@ -52,13 +53,17 @@ class Period:
         check_count("max_confirmed", fields["max_confirmed"], least=0)
         self.net, self.series = net, check_profiles(net, profiles, time_steps)
         work = self.series.widest_net(net, run_control=options.run_control)
+        zoning = read_zones(net, build_grid(work), zones) if has_zones else None  # those of find_zones are on the net
+        self._zones_read = zoning.also_read if zoning else ()
+        if bills_optional and zoning and zoning.label.nunique() < 2:
+            fields["zone_rules"] = None
         self.model = SeriesModel(
             Job(
                 net=work,
                 keys=tuple(self.series.columns),
                 varying=tuple(self.series.varying().columns),
                 outages=outages if isinstance(outages, Outages) else Outages([] if outages is None else outages),
-                zones=_zone_labels(net, work, zones) if has_zones else None,
+                zones=zoning.label if zoning else None,
                 detail=detail(work, len(self.series)),
                 **fields,
             )
@@ -109,13 +114,13 @@ class Period:
             summary,
             tables,
             options=options,
-            also_read=[*price_inputs(self.net, job.options), *coupling_inputs(self.net), *job.exchange.also_read()],
+            also_read=[
+                *price_inputs(self.net, job.options),
+                *coupling_inputs(self.net),
+                *job.exchange.also_read(),
+                *self._zones_read,
+            ],
         )
-
-
-def _zone_labels(net: pandapowerNet, work: pandapowerNet, zones: ZoneOption) -> pd.Series:
-    """The zones by bus. They are read from the user's net, to which those of ``find_zones`` belong."""
-    return read_zones(net, build_grid(work), zones).label
 
 
 def _note_inputs(model: SeriesModel, net: pandapowerNet, series: Profiles, profiles_given: bool) -> None:

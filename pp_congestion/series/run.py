@@ -216,6 +216,7 @@ def run_redispatch_series(
         exchange=exchange,
         rule=rule if allocation and not find_only else None,
         zone_rules={"loop_threshold": loop_threshold, "split": split} if bills else None,
+        bills_optional=bill_zones is None,
         find_only=find_only,
         max_confirmed=max_confirmed,
         step_hours=step_hours,
@@ -239,4 +240,4 @@ def summarise_period(period: Period, total: Arrays) -> tuple[SeriesSummary, dict
     tables |= position_tables(period, total, "res_series_position")
     summary = summarise(model, series.steps, total, tables["res_series_branch"], coupling_fields(period, total))
     lines, bills = zone_bill_results(model, total)
-    return replace(summary, breakdown=(*summary.breakdown, *lines)), tables | bills
+    return replace(summary, breakdown=(*lines, *summary.breakdown)), tables | bills

@@ -17,6 +17,7 @@ from pp_congestion.market.zonal import ZoneOption, read_zones, with_inner_nodes
 from pp_congestion.sensitivity.dc import DcModel
 from pp_congestion.sensitivity.outages import OutageFactors, Pairs
 from pp_congestion.sensitivity.state import GridState
+from pp_congestion.study.breakdown import stored_zones
 
 NOISE_MW = 1e-8
 
@@ -35,7 +36,10 @@ class Zones:
 
     @classmethod
     def read(cls, net: pandapowerNet, grid: Grid, zones: ZoneOption) -> "Zones":
-        """From the ``zones=`` option."""
+        """From the ``zones=`` option. By default they are those that the totals by zone have too."""
+        also_read: tuple[str, ...] = ()
+        if zones is None and (table := stored_zones(net)):
+            zones, also_read = net[table].zone, (f"{table}.zone",)
         zoning, live = read_zones(net, grid, zones), grid.bus_node >= 0
         given = [_plain(name) for name in zoning.label[live].tolist()]
         names = sorted(set(given), key=lambda name: (0, name, "") if isinstance(name, Real) else (1, 0, str(name)))
@@ -43,7 +47,7 @@ class Zones:
             raise InputError("zones names one zone both by a number and by the same number as text")
         number, of_node = {name: k for k, name in enumerate(names)}, np.full(grid.n_nodes, -1)
         of_node[grid.bus_node[live]] = [number[name] for name in given]
-        return cls(names, np.maximum(with_inner_nodes(grid, of_node), 0), zoning.also_read)
+        return cls(names, np.maximum(with_inner_nodes(grid, of_node), 0), also_read or zoning.also_read)
 
 
 def zone_digest(label: pd.Series) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.errors import InputError, check_flag
+from pp_congestion.errors import InputError, check_flag, warn
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.outages import Outages, Trip, read_outages
 from pp_congestion.grid.select import BranchList, select_branches
@@ -15,6 +15,7 @@ from pp_congestion.sensitivity.dc import DcModel
 from pp_congestion.sensitivity.state import GridState
 from pp_congestion.sensitivity.tables import OneOutage
 from pp_congestion.sharing.colouring import NOISE_MW, Colouring, Zones
+from pp_congestion.study.summary import counted
 
 
 def decompose_flows(
@@ -78,4 +79,6 @@ def _state(net: pandapowerNet, model: DcModel, outage: OneOutage | None) -> Grid
     tripped = read_outages(net, model.grid, rules, model.unit_injection_mw)
     if len(tripped) != 1 or isinstance(outage, str):
         raise InputError(f"outage must be one element, or one list of elements that trip together, not {outage!r}")
+    if buses := int(tripped.lost[0, 0]):
+        warn(f"The outage cuts {counted(buses, 'bus', 'buses')} off from every slack, so nothing flows there.")
     return GridState(model, tripped.trip(model.grid, 0), rules)

@@ -24,7 +24,8 @@ from pp_congestion.sharing.results import (
     summed_results,
 )
 from pp_congestion.study import records
-from pp_congestion.study.summary import counted
+from pp_congestion.study.breakdown import ZONE_SOURCES, stored_zones
+from pp_congestion.study.summary import amount, counted
 
 STUDY = "zone_allocation"
 
@@ -51,7 +52,8 @@ def allocate_cost_to_zones(
     step is shared while the series runs, so that call needs ``bill_zones=True`` and the same options.
 
     Args:
-        zones: a column of ``net.bus``, or ``{bus: zone}``. By default those of ``find_zones``, else ``net.bus.zone``.
+        zones: a column of ``net.bus``, or ``{bus: zone}``. By default those of the later of a zonal market and
+            ``find_zones``, else ``net.bus.zone``.
         loop_threshold: the share of a branch's limit, from 0 to 1, that the loop flows of all zones may take unbilled.
         split: how the overloads share the cost: by the ``"least_cost"`` at which the ordered moves would remove each
             alone, or by ``"shadow_price"`` times overload.
@@ -90,6 +92,11 @@ def allocate_cost_to_zones(
         curative_cost=_curative_cost(bill, stored["curative"]) if "curative" in stored else None,
         switching_cost=float(stored["switching"].cost.sum()) if "switching" in stored else 0.0,
     )
+    if zones is None and (table := stored_zones(net)):
+        study.note(f"The zones are those of {ZONE_SOURCES[table]}.")
+    if "overload" in stored:
+        left = amount(stored["overload"].overload_mw.sum(), "MW")
+        study.note(f"The redispatch leaves {left} of overloads, for which no zone is billed.", warning=True)
     if study.flow.is_ac and len(shared.overloads):
         study.note("The overloads are those of the AC flow, and the flows that explain them are DC flows.")
     if "switching" in stored:
@@ -116,6 +123,8 @@ def _of_the_series(net: pandapowerNet, zones: ZoneOption, rules: dict[str, Any])
     steps, notes = net.res_series_step, []
     if failed := int(steps.cost.isna().sum()):
         notes.append(f"{counted(failed, 'step')} of the series failed, and cost nothing in these bills.")
+    if left := int((steps.overload_mw[steps.cost.notna()] > 0).sum()):
+        notes.append(f"The redispatch leaves overloads in {counted(left, 'step')}, for which no zone is billed.")
     per = f"over {len(steps) * record.options['step_hours']:,g} h"
     sums = read_sums(*(net[name] for name in SERIES_TABLES.values()))
     summary, tables = summed_results(*sums, per=per, notes=notes, **rules)

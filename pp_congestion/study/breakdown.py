@@ -21,6 +21,8 @@ _NO_TYPE = {"wye", "delta", "sync", "async"}
 """What pandapower keeps in ``type`` about a unit's winding or machine, which is no kind of plant or consumer."""
 _BUS_TYPES = {"pv", "pq", "ref", "slack"}
 
+ZONE_SOURCES = {"res_market_bus": "the zonal market", "res_zone": "find_zones"}
+
 
 class Zones(NamedTuple):
     """Each bus's zone as text or None, by bus label, and where that comes from."""
@@ -67,12 +69,19 @@ def bus_zones(net: pandapowerNet, given: pd.Series | None = None) -> Zones:
     """
     if given is not None:
         return Zones(_column(given.to_frame("zone"), "zone"), "the zonal market")
-    stored = {"market": ("res_market_bus", "the zonal market"), "zones": ("res_zone", "find_zones")}
-    for table, source in (stored[name] for name in reversed(records(net)) if name in stored):
+    if table := stored_zones(net):
+        return Zones(_column(net[table], "zone"), ZONE_SOURCES[table])
+    return Zones(_column(net.bus, "zone"), "net.bus.zone")
+
+
+def stored_zones(net: pandapowerNet) -> str | None:
+    """The result table of the later of a zonal market and ``find_zones``, if one has zones for these buses."""
+    stored = {"market": "res_market_bus", "zones": "res_zone"}
+    for table in (stored[name] for name in reversed(records(net)) if name in stored):
         found = _column(net.get(table), "zone")
         if found.notna().any() and set(found.index) == set(net.bus.index):
-            return Zones(found, source)
-    return Zones(_column(net.bus, "zone"), "net.bus.zone")
+            return table
+    return None
 
 
 def type_names(table: pd.DataFrame) -> list[str]:

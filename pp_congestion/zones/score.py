@@ -50,9 +50,10 @@ class ZoneScore(ZoneSummary):
     def lines(self) -> Lines:
         left = f"{amount(self.overload_mw, 'MW')} left to redispatch" if self.overload_mw else "none"
         check = ", confirmed by rundcpp" if self.confirmed else "; rundcpp's flows differ"
+        way = "below" if self.cost_above_nodal < -5e-3 else "above"
         return [
             *super().lines(),
-            ("cost", f"{amount(self.cost, 'per hour')}, {amount(self.cost_above_nodal)} above nodal"),
+            ("cost", f"{amount(self.cost, 'per hour')}, {amount(abs(self.cost_above_nodal))} {way} nodal"),
             ("overloads", verdict_text(left, self.reservations) + check),
             *self.reservations.items(),
         ]

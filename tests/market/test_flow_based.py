@@ -327,3 +327,27 @@ def test_on_every_trap_the_net_positions_are_what_rundcpp_sends_out(name):
             pc.apply_market(own)
             expected = -solved(own).res_bus.p_mw[net.bus.zone == "B"].sum()
             assert own.res_market_zone.query("zone == 'B'").net_position_mw.sum() == pytest.approx(expected, abs=1e-6)
+
+
+def test_borders_that_are_not_full_do_not_bind():
+    """A gives its 900 MW at 10 and C the last 100 at 30, so 500 MW leave A."""
+    net, wide = ring4(), dict.fromkeys(NTC, 5000.0)
+    summary = pc.clear_market(net, pricing="ntc", ntc=wide)
+    assert (summary.n_binding, summary.congestion_rent, net.res_market_zone.price.tolist()) == (0, 0, [30] * 3)
+    assert net.res_market_exchange.p_mw.sum() == pytest.approx(500)
+    profiles = {("load", "p_mw"): pd.DataFrame([net.load.p_mw.to_numpy()])}
+    assert pc.run_market_series(net, profiles, pricing="ntc", ntc=wide, max_confirmed=0).n_binding == 0
+
+
+@pytest.mark.slow
+def test_the_bills_follow_the_markets_zones_and_name_what_is_left():
+    net = ring4()
+    assert "move_price" in repr(pc.compare_markets(net, pricing="flow_based", price_rule="cost", frm=0.5, min_ram=0.6))
+    pc.clear_market(net, pricing="flow_based", zones={0: "X", 1: "X", 2: "Y", 3: "Y"}, min_ram=1.0)
+    pc.apply_market(net)
+    pc.run_redispatch(net, price_rule="cost", overload_price=1.0)
+    summary = pc.allocate_cost_to_zones(net)
+    assert list(summary.bills) == ["X", "Y"]
+    assert "for which no zone is billed" in " ".join(summary.notes)
+    profiles = {("load", "p_mw"): pd.DataFrame([net.load.p_mw.to_numpy()])}
+    assert pc.run_redispatch_series(net, profiles, pricing="flow_based", zones=dict.fromkeys(range(4), "one")).secure

@@ -124,6 +124,7 @@ class Coupler:
         def with_prices(solution: Solution) -> Clearing:
             nodal = priced(market, replace(solution, binding=solution.binding * bool(limits)), balance)
             price = hubs.mean(keys, nodal.price) + (0.0 if limits else solution.duals[exports][hubs.of_node])
+            price = price.round(10) + 0.0
             energy = island_sum(market.grid.island, slack_reference(market) * price)
             return replace(
                 nodal, price=price, energy=energy, between=Between(self, limits.domain if limits else None, solution.x)

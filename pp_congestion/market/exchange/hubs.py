@@ -94,7 +94,7 @@ class Hubs:
             if not (isinstance(rule, str) and rule in KEY_RULES):
                 raise InputError(f"shift_keys gives no weight to any supplied bus of zone {names}")
             what = "controllable generation" if rule == "capacity" else "generation in the base case"
-            study.note(f"Zone {names} has no {what}, so its shift keys are equal for all its buses.")
+            study.note(f"A zone without {what} has equal shift keys for all its buses: {names}.")
             weights = np.where(lacking[self.of_node], flat, weights)
         return weights / sum_by(self.of_node, weights, self.n_zones)[self.of_node]
 

@@ -11,7 +11,8 @@ from pp_congestion.market.exchange.hubs import Hubs
 from pp_congestion.market.exchange.options import Capacities
 from pp_congestion.market.formulation import Market
 from pp_congestion.optimize.engine import Engine
-from pp_congestion.optimize.problem import TIE_BREAK, Problem
+from pp_congestion.optimize.lp import LinearSolver
+from pp_congestion.optimize.problem import Problem
 from pp_congestion.study.context import Study
 from pp_congestion.study.summary import amount
 
@@ -34,6 +35,10 @@ class Borders:
             found += own
         self.border, self.source, self.sink = np.array(found, np.int64).reshape(-1, 3).T
 
+        self._sent = matrix(
+            [[1.0], [-1.0]], [self.source, self.sink], np.arange(len(found)), (hubs.n_zones, len(found))
+        )
+
         branches, names = hubs.grid.branches, hubs.names
         ends = hubs.of_node[[branches.from_node[hubs.is_tie], branches.to_node[hubs.is_tie]]]
         joined, given = {*zip(*ends, strict=True), *zip(*ends[::-1], strict=True)}, {own[1:] for own in found}
@@ -46,28 +51,28 @@ class Borders:
 
     def add_to(self, problem: Problem, market: Market) -> Ints:
         """Add the exchanges as the next variables, and return the row of each zone's export."""
-        hubs, count, each = self.hubs, len(self.border), np.arange(len(self.border))
-        exchanges = problem.add_variables(np.zeros(count), self.ntc_mw[self.border], TIE_BREAK)
-        problem.nudged = np.r_[problem.nudged, exchanges]
-        shared = matrix(1.0, self.border, each, (len(self.pairs), count))
-        several = np.flatnonzero(np.diff(shared.indptr) > 1)
-        problem.add_rows(exchanges, shared[several], -np.inf, self.ntc_mw[several])
-
+        hubs, exchanges = self.hubs, self._add_exchanges(problem)
         adding = hubs.adding(hubs.zone_of_unit)[: hubs.n_zones]
-        sent = matrix([[1.0], [-1.0]], [self.source, self.sink], each, (hubs.n_zones, count))
         export_mw = adding @ market.study.model.unit_injection_mw + hubs.fixed_mw[: hubs.n_zones]
-        rows = sparse.hstack([adding @ market.effect.unit, -sent])
+        rows = sparse.hstack([adding @ market.effect.unit, -self._sent])
         return problem.add_rows(np.r_[market.effect.variables, exchanges], rows, -export_mw, -export_mw)
 
     def table(self, exchange_mw: Floats, price: Floats) -> pd.DataFrame:
-        """``res_market_exchange``, from the values of the exchanges and the price of each hub."""
+        """``res_market_exchange``, from the values of the exchanges and the price of each hub.
+
+        Between zones of one price the market may send power round in circles. The table has the least exchanges.
+        """
+        problem, export_mw = Problem(), self._sent @ exchange_mw
+        problem.add_rows(self._add_exchanges(problem), self._sent, export_mw, export_mw)
+        problem.cost[:] = 1.0
+        exchange_mw = least.x + 0.0 if (least := LinearSolver().solve(problem)) else exchange_mw
         spread, count = price[self.sink] - price[self.source], len(self.pairs)
         shadow_price = np.zeros(count)
         np.maximum.at(shadow_price, self.border, spread)
         columns = {name: [pair[k] for pair in self.pairs] for k, name in enumerate(("from_zone", "to_zone"))}
         figures = {"p_mw": sum_by(self.border, exchange_mw, count), "ntc_mw": self.ntc_mw}
         income = sum_by(self.border, exchange_mw * spread, count) + 0.0
-        return pd.DataFrame(columns | figures | {"shadow_price": shadow_price.round(6), "congestion_income": income})
+        return pd.DataFrame(columns | figures | {"shadow_price": shadow_price.round(5), "congestion_income": income})
 
     def shortage(self, market: Market) -> str:
         """Which borders would need more capacity, or which zones cannot balance, in a market without a dispatch."""
@@ -87,6 +92,14 @@ class Borders:
         ]
         why = shorten(needs, 5) or "a dcline within one zone stays at its schedule"
         return f"No dispatch balances every zone within the ntc: {why}."
+
+    def _add_exchanges(self, problem: Problem) -> Ints:
+        count = len(self.border)
+        exchanges = problem.add_variables(np.zeros(count), self.ntc_mw[self.border])
+        shared = matrix(1.0, self.border, np.arange(count), (len(self.pairs), count))
+        several = np.flatnonzero(np.diff(shared.indptr) > 1)
+        problem.add_rows(exchanges, shared[several], -np.inf, self.ntc_mw[several])
+        return exchanges
 
     def _hubs_of(self, zone: object) -> list[int]:
         known = list(self.hubs.zone)

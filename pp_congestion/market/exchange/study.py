@@ -51,7 +51,9 @@ class DomainSummary(Summary):
         states = f", intact and after {counted(self.n_outages, 'outage')}" * bool(self.n_outages)
         stored = f"; {self.n_stored:,} are stored" * (self.n_stored < self.n_rows)
         ranges = [
-            f"{zone.hub}: {amount(zone.min_net_position_mw)} to {amount(zone.max_net_position_mw, 'MW')}"
+            f"{zone.hub}: {amount(zone.min_net_position_mw)} to {amount(zone.max_net_position_mw, 'MW')}".replace(
+                "n/a", "any"
+            )
             for zone in self.zones.itertuples()
         ]
         critical = counted(self.n_critical, "critical branch", "critical branches")

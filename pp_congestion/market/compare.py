@@ -134,15 +134,7 @@ def compare_markets(
     )
     study = Study(net, outages=outages, progress=progress)
     floors = list(min_ram) if isinstance(min_ram, list | tuple | np.ndarray) else None
-    exchange = Exchange(
-        shift_keys=shift_keys,
-        frm=frm,
-        min_ram=min_ram if floors is None else None,
-        threshold=threshold,
-        critical=critical,
-        base_case=base_case,
-        ntc=ntc,
-    )
+    exchange = Exchange(shift_keys, frm, min_ram if floors is None else None, threshold, critical, base_case, ntc)
     designs = _designs(study, zones, pricing, exchange, floors)
     work = net if trade is None else _with_trade(study, trade)
     used: dict[str, Any] = {"trade": trade, "shed_price": shed_price, "overload_price": overload_price}

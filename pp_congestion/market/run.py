@@ -86,15 +86,7 @@ def clear_market(
     check_choice("pricing", pricing, PRICINGS)
     check_flag("losses", losses)
     check_overload_price(overload_price)
-    exchange = Exchange(
-        shift_keys=shift_keys,
-        frm=frm,
-        min_ram=min_ram,
-        threshold=threshold,
-        critical=critical,
-        base_case=base_case,
-        ntc=ntc,
-    )
+    exchange = Exchange(shift_keys, frm, min_ram, threshold, critical, base_case, ntc)
     check_zonal_options(pricing, zones, exchange)
     if losses and pricing != "nodal":
         raise InputError(f"losses are only priced with pricing='nodal', not with {pricing!r}")

@@ -101,15 +101,7 @@ def run_market_series(
     """
     check_choice("pricing", pricing, PRICINGS)
     check_choice("simultaneous", simultaneous, ("forbid", "report"))
-    exchange = Exchange(
-        shift_keys=shift_keys,
-        frm=frm,
-        min_ram=min_ram,
-        threshold=threshold,
-        critical=critical,
-        base_case=base_case,
-        ntc=ntc,
-    )
+    exchange = Exchange(shift_keys, frm, min_ram, threshold, critical, base_case, ntc)
     how = Division(
         horizon=horizon, look_ahead=look_ahead, seed=seed, n_jobs=n_jobs, client=client, checkpoint=checkpoint
     )

@@ -187,15 +187,7 @@ def run_redispatch_series(
     check_choice("bill_zones", bill_zones, (None, False, True))
     check_rules(loop_threshold, split)
     bills = (pricing in COUPLED if bill_zones is None else bill_zones) and not find_only
-    exchange = Exchange(
-        shift_keys=shift_keys,
-        frm=frm,
-        min_ram=min_ram,
-        threshold=threshold,
-        critical=critical,
-        base_case=base_case,
-        ntc=ntc,
-    )
+    exchange = Exchange(shift_keys, frm, min_ram, threshold, critical, base_case, ntc)
     how = Division(
         horizon=horizon,
         look_ahead=look_ahead,

@@ -20,7 +20,7 @@ from pp_congestion.series.workers import check_workers, on_cluster, on_cores
 
 BLOCK_STEPS = 1000
 BLOCK_ENTRIES = 500_000
-"""A block's steps times the grid's branches or units, so that each of its arrays takes at most 4 MB."""
+"""A block's steps times the grid's units or branches (twice with outages), so that no array passes 4 MB."""
 SLOW_BLOCK_STEPS = 48
 """The size of blocks in which a step may take a power flow or a zonal market of its own."""
 WINDOW_VARIABLES = {"dc": 12_000, "ac": 3_000}
@@ -168,4 +168,5 @@ def _block_size(model: SeriesModel) -> int:
     most = BLOCK_STEPS if at_once and model.job.pricing not in ZONAL else SLOW_BLOCK_STEPS
     if model.job.options.is_ac and (model.solver is None or len(model.study.screen.screened)):
         most = SLOW_BLOCK_STEPS
-    return int(np.clip(BLOCK_ENTRIES // max(len(grid.branches), len(grid.units)), 16, most))
+    states = 2 if len(model.study.screen.screened) else 1
+    return int(np.clip(BLOCK_ENTRIES // max(states * len(grid.branches), len(grid.units)), 16, most))

@@ -100,15 +100,7 @@ def score_zones(
     """
     check_overload_price(overload_price)
     check_choice("pricing", pricing, ZONAL)
-    exchange = Exchange(
-        shift_keys=shift_keys,
-        frm=frm,
-        min_ram=min_ram,
-        threshold=threshold,
-        critical=critical,
-        base_case=base_case,
-        ntc=ntc,
-    )
+    exchange = Exchange(shift_keys, frm, min_ram, threshold, critical, base_case, ntc)
     exchange.check_use(pricing)
     found = records.records(net).get("zones") if zones is None else None
     if found and flowgates is None and outages is None and found.options["flowgates"]:

@@ -25,7 +25,7 @@ FRM, MIN_RAM, THRESHOLD = 0.1, 0.7, 0.05
 _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Exchange:
     """See ``flow_based_domain`` and ``clear_market``."""
 

@@ -119,9 +119,7 @@ def flow_based_domain(
         >>> bool((net.res_domain.ram_mw >= 0.2 * net.res_domain.fmax_mw).all()), summary.confirmed
         (True, True)
     """
-    options = Exchange(
-        shift_keys=shift_keys, frm=frm, min_ram=min_ram, threshold=threshold, critical=critical, base_case=base_case
-    )
+    options = Exchange(shift_keys, frm, min_ram, threshold, critical, base_case)
     check_overload_price(overload_price)
     study = Study(net, outages=outages, progress=progress)
     zoning = read_zones(net, study.grid, zones)

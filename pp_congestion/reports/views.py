@@ -54,7 +54,8 @@ def _in_words(table: pd.DataFrame) -> pd.DataFrame:
         states = [table.curative.astype(bool), table.outage_et.notna()]
         kind = np.select(states, ["permanent, after curative moves", "temporary"], "permanent")
         table = table.drop(columns="curative")
-        table.insert(table.columns.get_loc("limit_mw") + 1, "kind_of_limit", kind)
+        after = "limit_mw" if "limit_mw" in table else "overload_mw"
+        table.insert(table.columns.get_loc(after) + 1, "kind_of_limit", kind)
     return table
 
 

@@ -128,7 +128,8 @@ def test_traps(name):
     for table, column in (("dcline", "p_mw"), ("ward", "ps_mw"), ("xward", "pz_mw")):
         if len(net[table]):
             profiles[table, column] = frame(net, table, column, [1.0, 0.5, -0.2, 1.2, 0.0, 1.0])
-    assert_like_single_runs(net, profiles, steps=[2], overload_price=500.0)
+    net.storage[["max_e_mwh", "soc_percent"]] = 1000.0, 50.0  # a single run knows no limit of energy
+    assert_like_single_runs(net, profiles, steps=[2], series={"final_soc": "free"}, overload_price=500.0)
 
 
 def _least_mw(net):

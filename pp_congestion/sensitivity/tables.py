@@ -1,6 +1,7 @@
 """Sensitivities as labelled tables."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from pp_congestion.arrays import Floats, Ints
 from pp_congestion.errors import InputError, check_choice, check_flag, check_number
 from pp_congestion.grid.build import build_grid
 from pp_congestion.grid.model import Elements, Grid
-from pp_congestion.grid.outages import OutageOption, Outages, read_outages
+from pp_congestion.grid.outages import OutageOption, Outages, OutageSet, read_outages
 from pp_congestion.grid.powerflow import run_flow
 from pp_congestion.grid.scratch import scratch_copy
 from pp_congestion.grid.select import BranchList, Element, Slack, select_branches, slack_weights
@@ -193,6 +194,15 @@ def zbus_factors(
     return ZbusFactors(model, voltages=flow, shunts=shunts, weights=weights, end=int(end == "to"))
 
 
+def read_one_outage(net: pandapowerNet, model: DcModel, outage: OneOutage) -> OutageSet:
+    """The ``outage`` option as a set of one, which is screened even if it splits the grid."""
+    rules = replace(outage if isinstance(outage, Outages) else Outages([outage]), splitting="screen")
+    tripped = read_outages(net, model.grid, rules, model.unit_injection_mw)
+    if len(tripped) != 1 or isinstance(outage, str):
+        raise InputError(f"outage must be one element, or one list of elements that trip together, not {outage!r}")
+    return tripped
+
+
 def rows_under(
     net: pandapowerNet, model: DcModel, outage: OneOutage | None, factors: Factors | None = None
 ) -> Callable[[Ints], Floats]:
@@ -200,15 +210,7 @@ def rows_under(
     intact = (factors or model).rows
     if outage is None:
         return intact
-    given = outage if isinstance(outage, Outages) else Outages([outage])
-    tripped = read_outages(
-        net,
-        model.grid,
-        Outages(given.elements, circuits=given.circuits, splitting="screen"),
-        model.unit_injection_mw,
-    )
-    if len(tripped) != 1 or isinstance(outage, str):
-        raise InputError(f"outage must be one element, or one list of elements that trip together, not {outage!r}")
+    tripped = read_one_outage(net, model, outage)
     if not tripped.screened[0]:
         return intact
     state = OutageFactors(model, tripped).state(0)

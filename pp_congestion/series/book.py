@@ -96,12 +96,9 @@ class Book:
         live = (grid.bus_node >= 0) & (zone_of_bus >= 0)
         zone_of_node = np.zeros(grid.n_nodes, np.int64)
         zone_of_node[grid.bus_node[live]] = zone_of_bus[live]
-        injection_mw = clearing.unit_injection_mw * ~units.of_type("dcline_from", "dcline_to")
-        inner = np.isin(units.element, hubs.grid.units.element[hubs.inner_links]) & units.of_type(
-            "dcline_from", "dcline_to"
-        )
-        injection_mw[inner] = clearing.unit_injection_mw[inner]
-        node_mw = grid.at_nodes(injection_mw) + drawn_by_no_unit(grid)
+        inner = np.isin(units.element, hubs.grid.units.element[hubs.inner_links])
+        crosses = units.of_type("dcline_from", "dcline_to") & ~inner
+        node_mw = grid.at_nodes(clearing.unit_injection_mw * ~crosses) + drawn_by_no_unit(grid)
         self._step["net_position_mw"][step] = sum_by(zone_of_node, node_mw, hubs.n_zones) + 0.0
         self._step["zone_price"][step, zone_of_bus[live]] = clearing.price[grid.bus_node[live]] + 0.0
 

@@ -18,7 +18,7 @@ from pp_congestion.grid.model import Elements, Units, table_of
 from pp_congestion.grid.outages import Outages
 from pp_congestion.market.exchange.clearing import Coupler
 from pp_congestion.market.exchange.hubs import Hubs
-from pp_congestion.market.exchange.options import COUPLED, ZONAL, Exchange
+from pp_congestion.market.exchange.options import COUPLED, Exchange
 from pp_congestion.market.formulation import Market
 from pp_congestion.market.zonal import ZoneOption, read_zones
 from pp_congestion.period.coupling import COUPLING_KEYS, Coupling
@@ -146,9 +146,11 @@ class SeriesModel:
         self.coupling = Coupling(self.study, job.keys, traded & bool(job.pricing), moved & (not job.find_only))
         self.market = Market(self.study) if job.pricing else None
         """That of the first step, which has every trader."""
-        self.hubs = Hubs(study.grid, read_zones(net, study.grid, job.zones)) if job.pricing in ZONAL else None
-        if job.pricing in COUPLED:
-            self.coupler  # noqa: B018  # so that its errors and notes come before the first step
+        self.coupler = self.coupler_of(self.study) if job.pricing in COUPLED else None
+        """What poses the flow-based or NTC market of every step that has the model's grid."""
+        self.hubs = self.coupler.hubs if self.coupler else None
+        if job.pricing == "zonal":
+            self.hubs = Hubs(study.grid, read_zones(net, study.grid, job.zones))
         self.sharer: Sharer | None = None
         if job.zone_rules is not None:
             zones = Zones.read(net, study.grid, job.zones)
@@ -156,13 +158,8 @@ class SeriesModel:
         self.warm = not self.grid_keys and self._one_problem_serves(links)
         """Whether congested steps differ only in bounds and costs of one problem."""
 
-    @cached_property
-    def coupler(self) -> Coupler:
-        """What poses the flow-based or NTC market of every step that has the model's grid."""
-        return self.coupler_of(self.study)
-
     def coupler_of(self, study: Study) -> Coupler:
-        """The same for another grid."""
+        """What poses the flow-based or NTC markets of the study's grid."""
         job = self.job
         return Coupler(study, read_zones(study.net, study.grid, job.zones), str(job.pricing), job.exchange)
 

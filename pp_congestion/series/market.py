@@ -186,9 +186,8 @@ class StepMarkets:
         return stage(problem, limits=limits, charging=charging), with_prices
 
     def _coupler(self, market: Market) -> Coupler:
-        if self.model.grid_keys:
-            return self.model.coupler_of(market.study)
-        return self.model.coupler
+        shared = None if self.model.grid_keys else self.model.coupler
+        return shared or self.model.coupler_of(market.study)
 
     def _zones(self, market: Market) -> Ints:
         return read_zones(market.study.net, market.grid, self.job.zones).of_node

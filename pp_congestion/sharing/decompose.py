@@ -1,19 +1,17 @@
 """Who causes the flow on a branch."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.errors import InputError, check_flag, warn
+from pp_congestion.errors import check_flag, warn
 from pp_congestion.grid.build import build_grid
-from pp_congestion.grid.outages import Outages, Trip, read_outages
+from pp_congestion.grid.outages import Outages, Trip
 from pp_congestion.grid.select import BranchList, select_branches
 from pp_congestion.market.zonal import ZoneOption
 from pp_congestion.sensitivity.dc import DcModel
 from pp_congestion.sensitivity.state import GridState
-from pp_congestion.sensitivity.tables import OneOutage
+from pp_congestion.sensitivity.tables import OneOutage, read_one_outage
 from pp_congestion.sharing.colouring import NOISE_MW, Colouring, Zones
 from pp_congestion.study.summary import counted
 
@@ -75,10 +73,7 @@ def decompose_flows(
 def _state(net: pandapowerNet, model: DcModel, outage: OneOutage | None) -> GridState:
     if outage is None:
         return GridState(model, Trip(), Outages([]))
-    rules = replace(outage if isinstance(outage, Outages) else Outages([outage]), splitting="screen")
-    tripped = read_outages(net, model.grid, rules, model.unit_injection_mw)
-    if len(tripped) != 1 or isinstance(outage, str):
-        raise InputError(f"outage must be one element, or one list of elements that trip together, not {outage!r}")
+    tripped = read_one_outage(net, model, outage)
     if buses := int(tripped.lost[0, 0]):
         warn(f"The outage cuts {counted(buses, 'bus', 'buses')} off from every slack, so nothing flows there.")
-    return GridState(model, tripped.trip(model.grid, 0), rules)
+    return GridState(model, tripped.trip(model.grid, 0), tripped.rules)

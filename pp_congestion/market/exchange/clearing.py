@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_congestion.arrays import Floats, Ints, sum_by
+from pp_congestion.arrays import Floats, Ints
 from pp_congestion.errors import CongestionError, InfeasibleError, shorten
 from pp_congestion.market.clearing import (
     Clearing,
@@ -115,8 +115,8 @@ class Coupler:
         hubs, effect, (problem, balance) = self.hubs, market.effect, balanced(market)
         problem.add_rows(effect.variables, effect.unit[hubs.inner_links], 0, 0)
         if self.borders:
-            borders, limits, keys = self.borders, None, _flat_keys(hubs)
-            exports = borders.add_to(problem, market)
+            limits, keys = None, hubs.shift_keys(market.study, "flat", market.study.model.unit_injection_mw)
+            exports = self.borders.add_to(problem, market)
         else:
             domain = self.domain(market.study, base)
             limits, keys = DomainLimits(domain, market), domain.keys
@@ -159,11 +159,6 @@ class Between(NamedTuple):
     coupler: Coupler
     domain: Domain | None
     x: Floats
-
-
-def _flat_keys(hubs: Hubs) -> Floats:
-    buses = sum_by(hubs.grid.bus_node[hubs.grid.bus_node >= 0], None, hubs.grid.n_nodes)
-    return buses / sum_by(hubs.of_node, buses, hubs.n_zones)[hubs.of_node]
 
 
 def row_columns(domain: Domain, rows: Rows) -> dict[str, Any]:

@@ -22,6 +22,9 @@ from pp_congestion.redispatch.dclines import Links
 from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.summary import Lines, Summary, amount, counted, not_checked
 
+PARTIAL = "net.res_domain has only"
+"""How the note on a table without all rows begins. Stored results are recognised by it."""
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class DomainSummary(Summary):
@@ -135,7 +138,7 @@ def flow_based_domain(
     presolved, exact = positions.can_bind(rows, extent.range_mw, complete=count == len(rows))
     if count > len(rows):
         study.note(
-            "net.res_domain has only the rows of the intact grid, for each branch and direction the outage with the"
+            f"{PARTIAL} the rows of the intact grid, for each branch and direction the outage with the"
             " highest F0, and the rows that limit a net position. The ranges and the market use all rows."
         )
     if not np.isfinite(extent.range_mw).all():

@@ -1,9 +1,10 @@
-"""Plots of the results on a net. Each takes ``ax`` and returns the axes, and none changes the net."""
+"""Plots of the results on a net. Each ``plot_*`` takes ``ax`` and returns the axes, and none changes the net."""
 
 from pp_congestion.plotting.breakdown import plot_breakdown
 from pp_congestion.plotting.costs import plot_bill_ranges, plot_bills, plot_cost_curve
 from pp_congestion.plotting.demand_response import plot_cost_distribution, plot_response_history
 from pp_congestion.plotting.domain import plot_domain
+from pp_congestion.plotting.interactive.figure import explore
 from pp_congestion.plotting.loading import plot_congestion, plot_redispatch
 from pp_congestion.plotting.markets import plot_prices, plot_zones
 from pp_congestion.plotting.period import plot_dispatch, plot_price_duration, plot_state_of_charge
@@ -14,6 +15,7 @@ from pp_congestion.plotting.voltage_profile import plot_voltage_profile
 from pp_congestion.plotting.zone_bills import plot_zone_bills
 
 __all__ = [
+    "explore",
     "plot_bill_ranges",
     "plot_bills",
     "plot_breakdown",

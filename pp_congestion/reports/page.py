@@ -1,4 +1,4 @@
-"""The report as one web page, without scripts and without anything to fetch."""
+"""The report as one web page that fetches nothing. Only an interactive map brings scripts."""
 
 import base64
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_congestion.reports.content import NOT_ASSESSED, STEPWISE_TABLES, Report, assumptions, is_unassessed, with_names
+from pp_congestion.reports.explorer import Explorer, explorer
 from pp_congestion.reports.pictures import Picture, figures
 from pp_congestion.reports.views import View, described, view_of
 from pp_congestion.study.fixes import as_html
@@ -23,8 +24,8 @@ _OPEN_ROWS = 12
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="generator" content="pp_congestion report">
 """
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _SETTINGS = """<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <style>
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 1080px;
   margin: 0 auto; padding: 16px 20px 48px; overflow-wrap: break-word }
@@ -87,16 +88,20 @@ _LABELS = {
 }
 
 
-def render(report: Report) -> bytes:
-    """Verdicts and warnings first, then each study, then the assumptions."""
+def render(report: Report, *, interactive_map: bool = False) -> bytes:
+    """Verdicts and warnings first, then any interactive map, then each study, then the assumptions."""
     studies, title = report.studies, escape(report.title)
-    links = [(study, record.title) for study, record in studies.items()] + [("assumptions", "Assumptions")]
-    parts = [_HEAD, _SETTINGS, f"<title>{title}</title></head><body><h1>{title}</h1>"]
+    the_map = explorer(report.net) if interactive_map else Explorer("")
+    links = [("explore", "Map")] * bool(interactive_map)
+    links += [(study, record.title) for study, record in studies.items()] + [("assumptions", "Assumptions")]
+    policy = f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}{the_map.policy}">'
+    parts = [_HEAD, policy, _SETTINGS, f"<title>{title}</title></head><body><h1>{title}</h1>"]
     parts.append(f'<p class="small">{escape(report.origin)}</p>')
     parts += filter(None, (_banner(study, record) for study, record in studies.items()))
     if report.warnings:
         parts.append(f'<div class="box warnings"><b>Warnings and notes</b>{_bullets(report.warnings)}</div>')
     parts += ["<nav><p>", *(f'<a href="#{escape(key)}">{escape(text)}</a>' for key, text in links), "</p></nav>"]
+    parts += ['<h2 id="explore">Map</h2>', the_map.section] * bool(interactive_map)
     for study, record in studies.items():
         parts += [f'<h2 id="{escape(study)}">{escape(record.title)}</h2>', _facts(record.lines)]
         parts += map(_image, figures(report, study))
@@ -107,7 +112,7 @@ def render(report: Report) -> bytes:
     for record in studies.values():
         if options := assumptions(record):
             parts += [f"<h3>{escape(record.title)}</h3>", _facts(options)]
-    return (parts[0] + "\n".join([*parts[1:], "</body></html>\n"])).encode("utf-8", "replace")
+    return (parts[0] + "\n".join([*parts[1:], f"{the_map.ending}</body></html>\n"])).encode("utf-8", "replace")
 
 
 def is_report(path: Path) -> bool:

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +10,7 @@ import pandapower as pp
 
 from pp_congestion.errors import InputError, warn
 from pp_congestion.paths import FilePath, as_path, write_atomically
+from pp_congestion.plotting.interactive.figure import require_plotly
 from pp_congestion.reports import page, saved_net, workbook
 from pp_congestion.reports.content import Report, collect
 
@@ -22,6 +23,7 @@ def write_report(
     overwrite: bool = False,
     inputs: FilePath | Iterable[FilePath] = (),
     notes: str | Iterable[str] = (),
+    interactive_map: bool = False,
 ) -> None:
     """Write the results of every study that has run on the net. The ending of ``path`` chooses the format.
 
@@ -40,6 +42,8 @@ def write_report(
             of this function is replaced.
         inputs: files that are never replaced, not even with ``overwrite``.
         notes: sentences of your own, which the page and the workbook show before the studies' notes.
+        interactive_map: add the map of ``plotting.explore`` to a page, with a box to find buses and branches. It
+            needs the extra ``plotly``, and adds about 5 MB of scripts. The page still fetches nothing.
 
     Raises:
         StaleResultError: no study has run, or the net has changed since. Report before you apply.
@@ -55,17 +59,23 @@ def write_report(
         True
     """
     protected = _as_list(inputs)
-    target = check_report_path(path, overwrite=overwrite, inputs=protected)
+    target = check_report_path(path, overwrite=overwrite, inputs=protected, interactive_map=interactive_map)
     if not isinstance(notes, Iterable):
         raise InputError(f"notes must be a sentence or a list of them, not {notes!r}")
     report = replace(collect(net, title), notes=(notes,) if isinstance(notes, str) else tuple(map(str, notes)))
     for text in report.left_out:
         warn(text)
-    data = _FORMATS[target.suffix.lower()](report)
+    data = page.render(report, interactive_map=True) if interactive_map else _FORMATS[target.suffix.lower()](report)
     write_atomically(check_report_path(target, overwrite=overwrite, inputs=protected), data)
 
 
-def check_report_path(path: FilePath, *, overwrite: bool = False, inputs: FilePath | Iterable[FilePath] = ()) -> Path:
+def check_report_path(
+    path: FilePath,
+    *,
+    overwrite: bool = False,
+    inputs: FilePath | Iterable[FilePath] = (),
+    interactive_map: bool = False,
+) -> Path:
     """Raise the InputError that ``write_report`` would raise for this path, or return it. Nothing is written.
 
     Call it before a long study. The arguments are those of ``write_report``.
@@ -82,6 +92,10 @@ def check_report_path(path: FilePath, *, overwrite: bool = False, inputs: FilePa
         problem = f"cannot be written: {getattr(error, 'strerror', None) or error}"
     if problem:
         raise InputError(f"{target}: {problem}")
+    if interactive_map:
+        if target.suffix.lower() != ".html":
+            raise InputError(f"{target}: only a report that ends in .html can have an interactive map")
+        require_plotly()
     return target
 
 
@@ -123,5 +137,5 @@ def _json(report: Report) -> bytes:
     return saved_net.render(net)
 
 
-_FORMATS = {".html": page.render, ".xlsx": workbook.render, ".json": _json}
+_FORMATS: dict[str, Callable[[Report], bytes]] = {".html": page.render, ".xlsx": workbook.render, ".json": _json}
 _IS_REPORT = {".html": page.is_report, ".xlsx": workbook.is_report}

@@ -1,0 +1,1 @@
+"""The map to explore. Its views are plain data, and only ``figure`` needs plotly."""

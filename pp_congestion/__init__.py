@@ -48,6 +48,9 @@ from pp_congestion.market.compare import MarketComparison, compare_markets
 from pp_congestion.market.exchange.study import DomainSummary, flow_based_domain
 from pp_congestion.market.results import MarketSummary
 from pp_congestion.market.run import apply_market, clear_market
+from pp_congestion.planning.hosting.applications import fit_applications
+from pp_congestion.planning.hosting.run import find_hosting_capacity
+from pp_congestion.planning.hosting.summary import ApplicationSummary, HostingSummary
 from pp_congestion.profiles.checks import apply_profiles
 from pp_congestion.redispatch.apply import apply_curative
 from pp_congestion.redispatch.bids import create_bid, create_bids
@@ -76,6 +79,7 @@ from pp_congestion.zones.suppliers import SupplierSummary, rank_suppliers
 
 __all__ = [
     "AllocationSummary",
+    "ApplicationSummary",
     "AttributionSummary",
     "AuctionSummary",
     "CongestionError",
@@ -86,6 +90,7 @@ __all__ = [
     "DomainSummary",
     "FtrAuctionSummary",
     "HedgeSummary",
+    "HostingSummary",
     "InfeasibleError",
     "InputError",
     "MarketComparison",
@@ -145,7 +150,9 @@ __all__ = [
     "decompose_flows",
     "evaluate_demand_response",
     "find_congestion",
+    "find_hosting_capacity",
     "find_zones",
+    "fit_applications",
     "fit_response_model",
     "flow_based_domain",
     "lodf",

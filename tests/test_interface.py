@@ -28,6 +28,7 @@ LAYERS = [
     {"congestion", "period"},
     {"redispatch", "market"},
     {"allocation", "check", "hedges", "transactions", "demand_response", "series", "sharing", "zones"},
+    {"planning"},
     {"comparison", "networks", "plotting"},
     {"reports"},
     {"files"},

@@ -1,5 +1,6 @@
 """Write set points and outages into a net's element tables."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Floats, Ints, sum_by
+from pp_congestion.arrays import Complexes, Floats, Ints, sum_by
 from pp_congestion.grid.columns import numbers, require_elements
 from pp_congestion.grid.model import Elements, Grid
 from pp_congestion.grid.scratch import scratch_copy
@@ -67,10 +68,22 @@ def write_set_points(net: pandapowerNet, points: SetPoints) -> None:
 
 def moved_copy(net: pandapowerNet, points: SetPoints | None) -> pandapowerNet:
     """A working copy of the net with the set points written."""
-    copy = scratch_copy(net)
+    work = scratch_copy(net)
     if points is not None:
-        write_set_points(copy, points)
-    return copy
+        write_set_points(work, points)
+    return work
+
+
+def with_sgens(net: pandapowerNet, buses: Ints, s_mva: Complexes) -> pandapowerNet:
+    """A net with further sgens that inject ``s_mva``. It shares all other tables."""
+    other, old = copy.copy(net), net.sgen
+    columns = {"bus": buses, "p_mw": s_mva.real, "q_mvar": s_mva.imag, "scaling": 1.0, "in_service": True}
+    columns |= {name: False for name in ("controllable", "reactive_capability_curve") if name in old}
+    new = pd.DataFrame(columns, index=np.arange(len(buses)) + (old.index.max() + 1 if len(old) else 0))
+    other["sgen"] = (
+        pd.concat([old.loc[:, ~old.columns.duplicated()], new]) if len(old) else new.reindex(columns=old.columns)
+    )
+    return other
 
 
 def take_out(work: pandapowerNet, members: Sequence[tuple[str, Any]], *, one_circuit: bool) -> None:

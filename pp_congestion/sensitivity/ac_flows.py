@@ -36,6 +36,8 @@ class AcPoints:
     """By unit."""
     taps: Floats | None = None
     """The positions of the transformers of the solver's ``taps``, before controllers act."""
+    added_mva: Complexes | None = None
+    """What units that the grid does not have inject at each node of the AC model. ``net`` must add them."""
     answers: dict[tuple[int, int], Answer | None] = field(default_factory=dict)
     """What ``runpp`` has given for a point and an outage; None if it did not converge."""
 

@@ -164,6 +164,8 @@ class AcSolver:
         if points.injection_mvar is not None:
             change.imag = points.injection_mvar[own] - model.unit_q_mvar
         generation, load = self._at_nodes(change)
+        if points.added_mva is not None:
+            load = load - points.added_mva[own]
         voltage = np.array(np.broadcast_to(start if len(start) == 1 else start[own], load.shape))
         held = np.flatnonzero((model.kind == PV) | (model.kind == SLACK))
         vm_pu = np.abs(model.voltage[held])
@@ -274,7 +276,8 @@ class AcSolver:
             return points.answers[point, outage]
         work = self.states.state(outage).net(points.net(point), points.injection_mw[point])
         try:
-            answer = self.answer(run_flow(work, self.grid, "ac", run_control=self.run_control), intact=outage < 0)
+            flow = run_flow(work, self.grid, "ac", run_control=self.run_control)
+            answer = self.answer(flow, intact=outage < 0 and points.added_mva is None)
         except ConvergenceError:
             answer = None
         if len(points.answers) < KEPT_CHUNKS * self.chunk_size:

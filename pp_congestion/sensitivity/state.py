@@ -96,13 +96,19 @@ class GridState:
         change[tripped, np.arange(len(tripped))] = -1.0
         return change
 
-    def flows(self, flow_mw: Floats, injection_mw: Floats | None = None) -> Floats:
-        """The flows in this state. Without ``injection_mw``, they are flows that no unit takes with it."""
+    def flows(self, flow_mw: Floats, injection_mw: Floats | None = None, of: Ints | slice = slice(None)) -> Floats:
+        """The flows ``of`` the branches here. Without ``injection_mw``, they are flows that no unit takes with it."""
         response, trip = self.response, self.trip
-        after_mw = response.keep * flow_mw + flow_mw[..., trip.branches] @ response.by_branch.T
+        after_mw = response.keep[of] * flow_mw[..., of] + flow_mw[..., trip.branches] @ response.by_branch[of].T
         if injection_mw is not None and len(trip.units):
-            after_mw += injection_mw[..., trip.units] @ response.by_unit.T
+            after_mw += injection_mw[..., trip.units] @ response.by_unit[of].T
         return after_mw
+
+    def flow_bound(self, most_flow_mw: Floats, most_injection_mw: Floats) -> Floats:
+        """A size that no flow here exceeds while the intact grid's flows and injections stay within these sizes."""
+        response, trip = self.response, self.trip
+        taken_mw = np.abs(response.by_branch) @ most_flow_mw[trip.branches]
+        return response.keep * most_flow_mw + taken_mw + np.abs(response.by_unit) @ most_injection_mw[trip.units]
 
     def injections(self, flow_mw: Floats, injection_mw: Floats) -> Floats:
         """What each unit injects in this state, the slacks included."""

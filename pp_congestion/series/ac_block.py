@@ -19,7 +19,6 @@ from pp_congestion.redispatch.ac_plant import AcPlant
 from pp_congestion.redispatch.search import search
 from pp_congestion.redispatch.settlement import Terms, settle
 from pp_congestion.redispatch.solve import HURRIED, bindings
-from pp_congestion.sensitivity.ac_flows import AcPoints
 from pp_congestion.sensitivity.ac_scan import AcScan
 from pp_congestion.series.ac_bills import ac_shares
 from pp_congestion.series.ac_plan import AcWindow, plan_in_ac
@@ -28,11 +27,10 @@ from pp_congestion.series.plan import NO_MOVE, is_at_schedule
 from pp_congestion.series.states import (
     Loading,
     ac_loading,
+    ac_points,
     dc_states,
-    reactive_states,
     step_points,
     unit_states,
-    voltage_changes,
 )
 from pp_congestion.series.zone_bills import Step
 from pp_congestion.study.check import DC_REPLAYS
@@ -63,9 +61,7 @@ class AcBlock:
         model, job, units = self.model, self.model.job, self.model.study.grid.units
         assert model.solver is not None
         self.states = unit_states(job.net, units, profiles)
-        q_mvar = reactive_states(job.net, units, profiles, self.states)
-        vm_change_pu = voltage_changes(job.net, units, profiles)
-        points = AcPoints(units.sign * self.states.p_mw, lambda k: profiles.net_at(job.net, k), q_mvar, vm_change_pu)
+        points = ac_points(job.net, units, profiles, self.states)
         self.before = AcScan(model.solver, points, model.study.screen.screened)
         self.loading, self.schedule_mw = ac_loading(self.before), units.sign * self.before.injection_mw
         self.anew, self._explained = np.zeros(len(profiles), bool), 0

@@ -10,7 +10,6 @@ from pandapower import pandapowerNet
 
 from pp_congestion.allocation.shares import Allocator, Rule
 from pp_congestion.arrays import Bools, Floats, Ints, equal_rows
-from pp_congestion.grid.ac_model import HOLDERS
 from pp_congestion.grid.ac_options import check_ac_options
 from pp_congestion.grid.columns import labels, numbers
 from pp_congestion.grid.curves import COST_INPUTS
@@ -21,7 +20,7 @@ from pp_congestion.market.exchange.hubs import Hubs
 from pp_congestion.market.exchange.options import COUPLED, Exchange
 from pp_congestion.market.formulation import Market
 from pp_congestion.market.zonal import ZoneOption, read_zones
-from pp_congestion.period.coupling import COUPLING_KEYS, Coupling
+from pp_congestion.period.coupling import Coupling
 from pp_congestion.profiles.model import Key, Profiles
 from pp_congestion.redispatch.bids import REMEDY_TYPES, TABLE, bid_table
 from pp_congestion.redispatch.dclines import Links, Reader
@@ -30,13 +29,10 @@ from pp_congestion.redispatch.offers import Offers
 from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.run import prepared
 from pp_congestion.sensitivity.ac_solver import AcSolver
-from pp_congestion.series.states import REACTIVE_KEYS, UNIT_KEYS, VOLTAGE_KEYS, UnitStates
+from pp_congestion.series.states import VOLTAGE_KEYS, UnitStates, changes_grid, is_read_by_row
 from pp_congestion.sharing.colouring import Zones
 from pp_congestion.sharing.core import Sharer
 from pp_congestion.study.context import Study
-
-_REACTIVE = ("q_mvar", "qs_mvar", "qz_mvar", "min_q_mvar", "max_q_mvar")
-_ROW_INPUTS = (("load", "shed_price"), *(("dcline", column) for column in ("p_mw", "min_p_mw", "max_p_mw")))
 
 
 class Detail(NamedTuple):
@@ -99,7 +95,7 @@ class SeriesModel:
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.price_keys = [key for key in job.keys if key[0] in (TABLE, "poly_cost") or key in _ROW_INPUTS]
+        self.price_keys = [key for key in job.keys if is_read_by_row(key)]
         """The profiles that are read from the net's tables, and so are written into ``study.net`` step by step."""
         net = copy.copy(job.net)
         for table in {table for table, _ in self.price_keys}:
@@ -125,7 +121,7 @@ class SeriesModel:
             [study.grid.units.bus, *(_buses(net, r.devices) for r in self.form.remedies)]
         )
         self.payers: Ints = Allocator(study, job.rule).payers if job.rule else np.arange(0)
-        self.grid_keys = [key for key in job.varying if self._changes_grid(key)]
+        self.grid_keys = [key for key in job.varying if changes_grid(key, study)]
         """The profiles for which the net has to be read anew at every step."""
         self.solver: AcSolver | None = None
         """In AC, what solves the steps together; None if each needs a net of its own."""
@@ -210,22 +206,6 @@ class SeriesModel:
         priced = self._priced[: 0 if self.price_rule == "cost" else None]
         switched_on = (states.scaling[:, priced] != 0) | self.study.grid.units.slack[priced]
         return ~switched_on.any(axis=1) & (len(priced) > 0)
-
-    def _changes_grid(self, key: Key) -> bool:
-        if key in COUPLING_KEYS:
-            return False
-        if (
-            self.job.outages.pickup == "capacity"
-            and key[0] in ("gen", "ext_grid")
-            and key[1] in ("max_p_mw", "scaling")
-        ):
-            return True
-        if self.job.options.is_ac and key in VOLTAGE_KEYS:  # units that share a bus might disagree at some step
-            nodes = self.study.grid.units.node[self.study.grid.units.of_type(*HOLDERS)]
-            return len(np.unique(nodes)) < len(nodes)
-        if self.job.options.is_ac:
-            return not (key in REACTIVE_KEYS or key in self.price_keys or (key in UNIT_KEYS and key[1] != "pz_mw"))
-        return not (key in UNIT_KEYS or key in self.price_keys or key[1] in _REACTIVE)
 
     def _start_or_range_varies(self, links: Links) -> bool:
         unbounded = ~np.isfinite(numbers(self.job.net, "dcline", "max_p_mw")[links.rows])

@@ -7,16 +7,21 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, Ints, matrix
+from pp_congestion.grid.ac_model import HOLDERS
 from pp_congestion.grid.columns import numbers
 from pp_congestion.grid.model import UNIT_TYPES, Grid, Units
 from pp_congestion.grid.ranges import unit_ranges
 from pp_congestion.grid.units import dcline_ends, lowest_output
-from pp_congestion.profiles.model import Profiles
+from pp_congestion.period.coupling import COUPLING_KEYS
+from pp_congestion.profiles.model import Key, Profiles
+from pp_congestion.redispatch.bids import TABLE
+from pp_congestion.sensitivity.ac_flows import AcPoints
 from pp_congestion.sensitivity.ac_scan import AcScan
 from pp_congestion.sensitivity.dc import BLOCK, DcModel
 from pp_congestion.sensitivity.screen import Screen, tolerance_mw
 from pp_congestion.study.ac_check import AcCheck
 from pp_congestion.study.check import Check
+from pp_congestion.study.context import Study
 from pp_congestion.study.reservations import Points
 
 UNIT_KEYS = frozenset(
@@ -28,6 +33,28 @@ UNIT_KEYS = frozenset(
 REACTIVE_KEYS = frozenset({(et, "q_mvar") for et in ("sgen", "load", "storage")})
 """Those that ``reactive_states`` reads as well."""
 VOLTAGE_KEYS = frozenset({("gen", "vm_pu"), ("ext_grid", "vm_pu")})
+_REACTIVE = ("q_mvar", "qs_mvar", "qz_mvar", "min_q_mvar", "max_q_mvar")
+_ROW_INPUTS = (("load", "shed_price"), *(("dcline", column) for column in ("p_mw", "min_p_mw", "max_p_mw")))
+
+
+def is_read_by_row(key: Key) -> bool:
+    """Whether the offers read this profile from the net's table, so that it is written there step by step."""
+    return key[0] in (TABLE, "poly_cost") or key in _ROW_INPUTS
+
+
+def changes_grid(key: Key, study: Study) -> bool:
+    """Whether steps that differ in this profile cannot share the study's grid."""
+    if key in COUPLING_KEYS:
+        return False
+    picks_up = study.outages.rules.pickup == "capacity"
+    if picks_up and key[0] in ("gen", "ext_grid") and key[1] in ("max_p_mw", "scaling"):
+        return True
+    if study.flow.is_ac and key in VOLTAGE_KEYS:  # units that share a bus might disagree at some step
+        nodes = study.grid.units.node[study.grid.units.of_type(*HOLDERS)]
+        return len(np.unique(nodes)) < len(nodes)
+    if study.flow.is_ac:
+        return not (key in REACTIVE_KEYS or is_read_by_row(key) or (key in UNIT_KEYS and key[1] != "pz_mw"))
+    return not (key in UNIT_KEYS or is_read_by_row(key) or key[1] in _REACTIVE)
 
 
 @dataclass(frozen=True)
@@ -87,6 +114,12 @@ def voltage_changes(net: pandapowerNet, units: Units, profiles: Profiles) -> Flo
         rows = net[table].index.get_indexer(units.element[own])
         change_pu[:, own] = (profiles.read(net, table, column) - numbers(net, table, column))[:, rows]
     return change_pu
+
+
+def ac_points(net: pandapowerNet, units: Units, profiles: Profiles, states: UnitStates) -> AcPoints:
+    """The steps as the AC solver takes them."""
+    q_mvar, vm_change_pu = reactive_states(net, units, profiles, states), voltage_changes(net, units, profiles)
+    return AcPoints(units.sign * states.p_mw, lambda k: profiles.net_at(net, k), q_mvar, vm_change_pu)
 
 
 def step_points(net: pandapowerNet, grid: Grid, profiles: Profiles, flow_mw: Floats, injection_mw: Floats) -> Points:

@@ -267,6 +267,7 @@ class Study:
         check: Check | None = None,
         options: Mapping[str, Any] | None = None,
         also_read: Iterable[str] = (),
+        unlimited: Iterable[str] = (),
     ) -> None:
         """Write the tables and their record, ``res_unsupplied``, and ``res_outage`` if there are outages."""
         unsupplied = self.grid.unsupplied
@@ -275,7 +276,7 @@ class Study:
             shared["res_outage"] = self._outage_table(check)
         options = {**(options or {}), "outages": self.outages.rules if len(self.outages) else None}
         also_read = [*also_read, *["controller"] * self.flow.run_control]
-        records.store(self.net, name, summary, tables, options=options, also_read=also_read)
+        records.store(self.net, name, summary, tables, options=options, also_read=also_read, unlimited=unlimited)
         self.net.update(shared)
 
     def _labels(self, outages: Ints) -> tuple[Element, ...]:

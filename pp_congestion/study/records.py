@@ -95,8 +95,12 @@ def store(
     options: Mapping[str, Any] | None = None,
     also_read: Iterable[str] = (),
     parent: str | None = None,
+    unlimited: Iterable[str] = (),
 ) -> None:
-    """Write the result tables as a study's last step. What built on its earlier results is removed."""
+    """Write the result tables as a study's last step. What built on its earlier results is removed.
+
+    Only the columns named in ``unlimited`` keep inf, as NaN means something else there.
+    """
     known, also = records(net), list(also_read)
     dropped = {study} | {name for name, record in known.items() if record.tables.keys() & tables.keys()}
     for name, record in known.items():  # a parent comes before its children
@@ -126,7 +130,9 @@ def store(
         infinite=infinite,
         floats=floats,
     )
-    written = {name: _without_inf(table, floats[name]) for name, table in tables.items()}
+    written = {
+        name: _without_inf(table, [c for c in floats[name] if c not in unlimited]) for name, table in tables.items()
+    }
     written["res_study"] = _as_table(kept)
     for name in dropped & known.keys():
         for table in known[name].tables:

@@ -1,0 +1,1 @@
+"""The planner's studies: how much more fits, and what to build."""

@@ -1,0 +1,1 @@
+"""Hosting capacity: the new generation or load that fits at a bus."""

@@ -1,0 +1,84 @@
+"""pandapower's own verdict on a net with new units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_congestion.arrays import Bools, Floats, Ints
+from pp_congestion.errors import ConvergenceError
+from pp_congestion.grid.powerflow import TOLERANCE_PU, run_flow, voltage_band
+from pp_congestion.planning.hosting.connection import PU_PER_PERCENT
+from pp_congestion.planning.hosting.room import NO_SOLUTION
+from pp_congestion.planning.hosting.survey import Survey, limit_label
+from pp_congestion.planning.hosting.variants import Sites, Variant
+
+ABOVE = 0.01
+"""By this share a capacity is raised to see it fail."""
+BLOCKED_MW = 0.01
+"""What is added where the capacity is 0."""
+SLACK_PERCENT = 100 * TOLERANCE_PU / 0.1
+"""What rounding and the tolerance of ``runpp`` may leave."""
+
+
+class Case(NamedTuple):
+    """New units at a step of the period, after an outage."""
+
+    sites: Sites
+    output_mw: Floats
+    step: int
+    outage: int
+
+
+class Judge:
+    """Runs ``rundcpp`` or ``runpp``, and reads each branch and bus as the percent by which it passes its limit."""
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey, self.rules = survey, survey.period.rules
+        self._variants: dict[int, Variant] = {}
+        self._before: dict[tuple[int, int], Floats | None] = {}
+
+    def holds(self, case: Case) -> bool:
+        """Whether no limit breaks, and none that is broken gets worse by more than is negligible."""
+        if (after := self._beyond(case)) is None:
+            return False
+        if not len(beyond := np.flatnonzero(after > SLACK_PERCENT)):
+            return True
+        before, allowed = self._base(case), self.rules.negligible_percent + SLACK_PERCENT
+        return before is not None and bool((self._known(case, beyond) & (after - before <= allowed)[beyond]).all())
+
+    def fails(self, case: Case, limit: int) -> bool:
+        """Whether a little more takes that limit beyond its bound, and further than it was."""
+        more_mw = case.output_mw * (1 + ABOVE) if case.output_mw.any() else case.output_mw + BLOCKED_MW
+        if (after := self._beyond(case._replace(output_mw=more_mw))) is None or limit == NO_SOLUTION:
+            return after is None
+        if after[limit] <= 0 or not self._known(case, np.array([limit]))[0]:
+            return bool(after[limit] > 0)
+        return (before := self._base(case)) is not None and bool(after[limit] > before[limit])
+
+    def variant(self, step: int) -> Variant:
+        """The grid of a step."""
+        if step not in self._variants:
+            self._variants[step] = self.survey.period.at(step)
+        return self._variants[step]
+
+    def _known(self, case: Case, limits: Ints) -> Bools:
+        return np.array([limit_label(self.variant(case.step), k) in self.survey.broken for k in limits.tolist()])
+
+    def _base(self, case: Case) -> Floats | None:
+        if (key := (case.step, case.outage)) not in self._before:
+            self._before[key] = self._beyond(case._replace(output_mw=0 * case.output_mw))
+        return self._before[key]
+
+    def _beyond(self, case: Case) -> Floats | None:
+        variant, rules, after = self.variant(case.step), self.rules, case.outage >= 0
+        net = variant.net_with(0, case.output_mw @ variant.injections(case.sites))
+        work = variant.study.state(case.outage).net(net, variant.dc_state[1][0])
+        try:
+            flow = run_flow(work, variant.grid, rules.flow, run_control=rules.run_control)
+        except ConvergenceError:
+            return None
+        percent = 100 * (np.abs(flow.load_mw) / flow.limit_mw(after) - 1)
+        if not rules.voltage_limits:
+            return percent
+        (low, high), vm_pu = voltage_band(work, after), flow.bus_vm_pu
+        return np.r_[percent, np.nan_to_num(np.maximum(low - vm_pu, vm_pu - high) / PU_PER_PERCENT, nan=-100.0)]

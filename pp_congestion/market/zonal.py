@@ -51,7 +51,12 @@ class Design(NamedTuple):
 
 def has_zones(net: pandapowerNet) -> bool:
     """Whether ``zones=None`` finds a partition: the result of ``find_zones``, or several zones in ``net.bus``."""
-    return _has_found_zones(net) or ("zone" in net.bus and net.bus.zone.nunique() > 1)
+    return _has_found_zones(net) or ("zone" in net.bus and _without_blanks(net.bus.zone).nunique() > 1)
+
+
+def _without_blanks(zones: pd.Series) -> pd.Series:
+    """Empty text is no zone. ``create_buses`` of pandapower 3.4 writes it for none."""
+    return zones.mask(as_words(zones) == "")
 
 
 def _has_found_zones(net: pandapowerNet) -> bool:
@@ -70,7 +75,7 @@ def read_zones(net: pandapowerNet, grid: Grid, zones: ZoneOption) -> Zoning:
         given, also_read = net.res_zone.zone, ("res_zone.zone",)
     elif zones is None or isinstance(zones, str):
         column = "zone" if zones is None else zones
-        if column not in net.bus or net.bus[column].isna().all():
+        if column not in net.bus or _without_blanks(net.bus[column]).isna().all():
             problem = "holds no zones; call find_zones, or pass zones= as a column of net.bus or as {bus: zone}"
             raise InputError(problem, table="bus", column=column)
         given, also_read = net.bus[column], (f"bus.{column}",)
@@ -84,7 +89,7 @@ def read_zones(net: pandapowerNet, grid: Grid, zones: ZoneOption) -> Zoning:
 
     label, live = given.reindex(grid.bus), grid.bus_node >= 0
     try:
-        codes = pd.factorize(label.mask(as_words(label) == ""))[0]
+        codes = pd.factorize(_without_blanks(label))[0]
     except TypeError:
         raise InputError("zones must give each bus one number or name, as in {bus: zone}") from None
     if (missing := live & (codes < 0)).any():

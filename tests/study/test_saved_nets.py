@@ -82,7 +82,8 @@ def with_zones_and_periods():
 
 
 def our_tables(net):
-    return {name: net[name] for name in net.keys() - case("empty").keys() if isinstance(net[name], pd.DataFrame)}
+    theirs = {*case("empty"), "res_gen_3ph"}  # pandapower 3.4 lacks the last
+    return {name: net[name] for name in net.keys() - theirs if isinstance(net[name], pd.DataFrame)}
 
 
 @pytest.fixture(scope="module", params=sorted(DATA.glob("saved_v*.json")), ids=lambda path: path.stem)

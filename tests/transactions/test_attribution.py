@@ -217,6 +217,8 @@ def test_a_file_gives_the_same_tables_as_create_transaction(tmp_path):
     nets = [read(tmp_path, text, on_top=True) for text in (typed, (DATA / "transactions.csv").read_text("utf-8"))]
     pd.read_csv(DATA / "transactions.csv").to_excel(tmp_path / "deals.xlsx")
     read_transactions(workbook := named_ring(), tmp_path / "deals.xlsx", on_top=True)
+    for net in (made, *nets, workbook):
+        net.sgen["curve_style"] = None  # pandapower 3.4 writes "" for the first sgens and NaN for later ones
     for net in (*nets, workbook):
         assert_untouched(net, made)
 

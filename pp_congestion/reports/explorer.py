@@ -105,7 +105,8 @@ to see all. Point at a bus or a branch for its name and figures.</p>
 #find {{ font: inherit; width: 22em; max-width: 90% }} #hits {{ min-height: 28px; margin: 4px 0 }}
 #hits button {{ margin: 0 6px 4px 0; cursor: pointer }} #map {{ height: {figure.HEIGHT_PX}px; border: 1px solid #ddd }}
 #tip, #pointed {{ display: none; position: fixed; pointer-events: none; z-index: 2000 }}
-#tip {{ width: max-content; max-width: 40em; padding: 4px 8px; font-size: 13px; background: #fff; border: 1px solid }}
+#tip {{ width: max-content; max-width: min(60em, 95vw); padding: 4px 8px; font-size: 13px; background: #fff;
+  border: 1px solid }}
 #pointed {{ fill: none; stroke: #0072b2; stroke-width: 9; stroke-linecap: round; opacity: 0.45 }}
 </style>
 <label>Find <input id="find" type="search" placeholder="a name, or line 12" autocomplete="off" disabled></label>

@@ -5,6 +5,7 @@ import json
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandapower as pp
@@ -13,6 +14,7 @@ import pytest
 
 import pp_congestion as pc
 from pp_congestion.plotting.interactive.places import markup
+from pp_congestion.study.records import store
 from tests.helpers import applied, case, solved
 from tests.random_nets import random_net
 from tests.traps import TRAPS, trap_net
@@ -63,6 +65,7 @@ def points(figure, name, entry):
     return [(x, y) for x, y in zip(trace.x, trace.y, strict=True) if np.isfinite(x)]
 
 
+@pytest.mark.slow
 def test_before_and_after_have_pandapowers_figures():
     net = triangle()
     pc.run_redispatch(net)
@@ -87,6 +90,40 @@ def test_an_overload_after_an_outage_names_the_outage():
     percent = 100 * 100 / (np.sqrt(3) * 110 * 0.2)  # without the way round, it carries the whole load
     said = labels(explore(net))["line 0"]
     assert "OVERLOADED in the intact grid" in said and f"outage of line 1 (Vale): {percent:.1f} %" in said
+
+
+@pytest.mark.slow
+def test_a_limit_that_binds_after_an_outage_says_so():
+    net = triangle()
+    pc.clear_market(net, outages=[("line", 1)])
+    said = labels(explore(net, "prices"))["line 0"]
+    assert "limit binds after the outage of line 1 (Vale): shadow price 40.00 per MWh" in said
+
+
+def test_a_line_with_an_open_switch_does_not_pass_for_a_connection():
+    net = triangle()
+    pp.create_switch(net, 1, 1, "l", closed=False)
+    figure = explore(net, "grid")
+    assert points(figure, None, "switched open") == [(0, 0), (4, 0)]
+    assert [key for key, text in labels(figure).items() if "switched open" in text] == ["line 1"]
+
+
+def test_hosting_capacity_tells_none_from_unlimited_and_from_a_dead_bus():
+    net = triangle()
+    pp.create_bus(net, 110, geodata=(4, 4), in_service=False)
+    table = pd.DataFrame(
+        [(np.inf, "", -1, "", -1), (25.0, "line", 0, "line", 1), (0.0, "line", 0, "", -1), (np.nan, "", -1, "", -1)],
+        columns=["p_mw", "limit_et", "limit_element", "outage_et", "outage_element"],
+    )
+    summary = SimpleNamespace(title="Hosting capacity", lines=list, notes=(), reservations={})
+    store(net, "hosting_capacity", summary, {"res_hosting_capacity": table}, options={"et": "load"})
+    figure = explore(net, "hosting_capacity")
+    said = labels(figure)
+    assert figure.layout.title.text.startswith("Hosting capacity for load: 0.00 to 25.00 MW")
+    assert points(figure, None, "no limit binds") == [(0, 4)] and points(figure, None, "no capacity") == [(4, 0)]
+    assert "25.00 MW\nlimited by line 0 (Ridge) after the outage of line 1 (Vale)" in said["bus 1"]
+    assert said["bus 2"].endswith("limited by line 0 (Ridge)") and "hosting" not in said["bus 3"]
+    assert "limits 2 buses" in said["line 0"]
 
 
 def test_parallel_circuits_share_their_labels_with_the_higher_loading_first():
@@ -187,6 +224,7 @@ def test_bad_options_are_named(options, message):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pp_congestion.CongestionWarning")
 @pytest.mark.parametrize("name", [*TRAPS, 0, 1, 2])
 def test_every_line_and_trafo_has_pandapowers_loading_and_every_bus_a_label(name):
     net = trap_net(name) if name in TRAPS else random_net(name)

@@ -28,6 +28,7 @@ def grid_views(sheet: Sheet) -> Iterator[View]:
     rows = sheet.canvas.branches.public
     title = f"{counted(len(sheet.canvas.points), 'bus', 'buses')}, and {counted(len(rows), 'branch', 'branches')}"
     view = View(sheet, "Grid", f"{title} in service")
+    rows = view.without_open_ends()
     ends_kv = rated_kv(view.net)[view.ends[rows]]
     between = (ends_kv[:, 0] != ends_kv[:, 1]) | view.branches.of_type("trafo", "trafo3w_hv")[rows]
     colours = (style.RED, style.GREEN, style.BLUE, style.ORANGE, style.PURPLE, style.SKY)
@@ -65,7 +66,7 @@ def redispatch_views(sheet: Sheet, record: Record) -> Iterator[View]:
     for view, word, column in ((before, "after", "loading_percent"), (after, "before", "loading_before_percent")):
         known = table[table[column].notna()]
         view.say(keys_of(known), [f"{word} the redispatch: {percent:.1f} %" for percent in known[column]])
-    say_shadow_prices(after, table)
+    say_shadow_prices(after, table, net.get("res_redispatch_limit"))
     show_moves(after, record)
     show_switching(sheet, after, actions)
     if record.options.get("voltage_limits"):
@@ -119,10 +120,19 @@ def say_reinforcement(view: View, table: pd.DataFrame) -> None:
     view.say(keys_of(own), [f"one more MW would save {amount(value)}" for value in own.reinforcement_value])
 
 
-def say_shadow_prices(view: View, table: pd.DataFrame) -> None:
-    """The shadow prices of the limits that bind."""
-    own = table[table.shadow_price > 1e-9]
-    view.say(keys_of(own), [f"limit binds: shadow price {amount(price)} per MWh" for price in own.shadow_price])
+def say_shadow_prices(view: View, table: pd.DataFrame, limits: pd.DataFrame | None) -> None:
+    """The shadow price of each branch that binds, with the outage of its dearest limit."""
+    own, outages = table[table.shadow_price > 1e-9], {}
+    if limits is not None:
+        dearest = limits.sort_values("shadow_price").drop_duplicates(["et", "element"], keep="last")
+        for row in dearest[dearest.outage_et.notna()].itertuples():
+            outage = view.sheet.names.label(row.outage_et, row.outage_element)
+            outages[row.et, row.element] = f" after the outage of {outage}"
+    texts = [
+        f"limit binds{outages.get(key, '')}: shadow price {amount(price)} per MWh"
+        for key, price in zip(keys_of(own), own.shadow_price, strict=True)
+    ]
+    view.say(keys_of(own), texts)
 
 
 def say_flows(view: View, percent: Floats, p_mw: Floats) -> None:

@@ -33,7 +33,7 @@ def price_views(sheet: Sheet, record: Record) -> Iterator[View]:
     flows = pd.DataFrame(table[["loading_percent", "p_mw"]].to_numpy(float), view.rows(table))
     branch_views.say_flows(view, *flows[flows.index >= 0].reindex(range(len(view.branches))).to_numpy().T)
     branch_views.say_overloads(view, overloads)
-    branch_views.say_shadow_prices(view, table)
+    branch_views.say_shadow_prices(view, table, net.get("res_market_limit"))
     _show_prices(view, buses.price, "price")
     parts = [part for part in ("energy", "congestion", "loss") if (buses[part].abs() > 1e-9).any()]
     if len(parts) > 1:
@@ -99,7 +99,7 @@ def voltage_views(sheet: Sheet, study: str) -> Iterator[View]:
         title = f"{voltage_map._stage(result, when)}: {count_outside(voltages)}{getattr(result, f'caveat_{when}')}"
         own = switched_sheet(sheet, actions) if when == "after" else sheet
         view = View(own, f"{'Series: voltages' if study == 'series' else 'Voltages'} {stage}", title)
-        view.group(NO_AXES, view.branches.public, "", style.LIGHT, 1.6)
+        view.group(NO_AXES, view.without_open_ends(), "", style.GREY, 1.4)
         if own is not sheet:
             show_switching(sheet, view, actions)
         vm_pu, span = voltages.critical_pu, voltage_map._colour_range(result)

@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Complexes, Floats
 from pp_congestion.errors import InputError
-from pp_congestion.grid.columns import as_labels, flags, words
+from pp_congestion.grid.columns import as_labels, flags, labels, words
 from pp_congestion.grid.model import table_of
 from pp_congestion.plotting.canvas import Canvas
 from pp_congestion.plotting.layout import bus_positions
@@ -100,15 +100,22 @@ def rated_kv(net: pandapowerNet) -> Floats:
     return pd.to_numeric(net.bus.vn_kv, errors="coerce").to_numpy(float, na_value=np.nan)
 
 
+def open_ended(net: pandapowerNet) -> set[Key]:
+    """The lines and transformers with an open switch."""
+    kinds, is_open = words(net, "switch", "et"), ~flags(net, "switch", "closed")
+    elements = labels(net, "switch", "element")
+    return {(et, int(element)) for et in ("line", "trafo") for element in elements[is_open & (kinds == et[0])]}
+
+
 def read_places(canvas: Canvas, names: Names) -> dict[Key, Place]:
     """All that a canvas draws."""
     net, buses, vn_kv = canvas.net, bus_keys(canvas.net.bus.index), rated_kv(canvas.net)
-    labels = [names.label(*bus) for bus in buses]
+    called = [names.label(*bus) for bus in buses]
 
-    def place(key: Key, ends: Any, path: Complexes) -> Place:
+    def place(key: Key, ends: Any, path: Complexes, state: str = "") -> Place:
         levels = "/".join(dict.fromkeys(f"{vn_kv[end]:g}" for end in ends if np.isfinite(vn_kv[end])))
-        where = f"at {labels[ends[0]]}" if ends[0] == ends[-1] else f"{labels[ends[0]]} to {labels[ends[1]]}"
-        detail = ", ".join(filter(None, [levels and f"{levels} kV", where * (key[0] != "bus")]))
+        where = f"at {called[ends[0]]}" if ends[0] == ends[-1] else f"{called[ends[0]]} to {called[ends[1]]}"
+        detail = ", ".join(filter(None, [levels and f"{levels} kV", where * (key[0] != "bus"), state]))
         return Place(names.label(*key), names.name(*key), detail, path)
 
     places = {key: place(key, [row], canvas.points[[row]]) for row, key in enumerate(buses)}
@@ -118,9 +125,9 @@ def read_places(canvas: Canvas, names: Names) -> dict[Key, Place]:
         ends = np.column_stack([bus_positions(net, table[column]) for column in columns])
         for element, own in zip(table.index.tolist(), ends, strict=True):
             places[et, element] = place((et, element), own, canvas.points[own])
-    public = canvas.branches.public
+    public, cut = canvas.branches.public, open_ended(net)
     for key, row in zip(branch_keys(canvas, public), public, strict=True):
-        places[key] = place(key, canvas.ends[row], canvas.paths[row])
+        places[key] = place(key, canvas.ends[row], canvas.paths[row], "switched open" * (key in cut))
     return places
 
 

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from pp_congestion.arrays import Complexes, Floats, Ints
 from pp_congestion.plotting import style
 from pp_congestion.plotting.canvas import Canvas
-from pp_congestion.plotting.interactive.places import Key, Names, Place, branch_keys, markup, read_places
+from pp_congestion.plotting.interactive.places import Key, Names, Place, branch_keys, markup, open_ended, read_places
 from pp_congestion.plotting.layout import read_geo
 from pp_congestion.study.summary import counted
 
@@ -114,6 +114,13 @@ class View(Canvas):
         """Mark the buses. Where they are many, they are pale and lie under the branches that matter."""
         color, level = (style.DARK, 10) if self.scale > 0.6 else (style.GREY, 2)
         self.marks(self.points, "", {"color": color, "size": max(6 * self.scale**1.2, 3)}, level=level)
+
+    def without_open_ends(self) -> Ints:
+        """Dash the branches at which a feeder ends, and return the rows of the others."""
+        rows, cut = self.branches.public, open_ended(self.net)
+        is_open = np.array([key in cut for key in branch_keys(self, rows)], bool)
+        self.group(None, rows[is_open], "switched open", style.LIGHT, 1.4, dashed=True)
+        return rows[~is_open]
 
     def strokes(self, paths: list[Complexes], label: str, color: str, width: float, dash: str = "solid") -> None:
         """Draw paths in one trace, the wider ones on top."""

@@ -5,7 +5,6 @@ import json
 import re
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pandapower as pp
@@ -14,7 +13,6 @@ import pytest
 
 import pp_congestion as pc
 from pp_congestion.plotting.interactive.places import markup
-from pp_congestion.study.records import store
 from tests.helpers import applied, case, solved
 from tests.random_nets import random_net
 from tests.traps import TRAPS, trap_net
@@ -108,22 +106,27 @@ def test_a_line_with_an_open_switch_does_not_pass_for_a_connection():
     assert [key for key, text in labels(figure).items() if "switched open" in text] == ["line 1"]
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pp_congestion.CongestionWarning")
 def test_hosting_capacity_tells_none_from_unlimited_and_from_a_dead_bus():
     net = triangle()
     pp.create_bus(net, 110, geodata=(4, 4), in_service=False)
-    table = pd.DataFrame(
-        [(np.inf, "", -1, "", -1), (25.0, "line", 0, "line", 1), (0.0, "line", 0, "", -1), (np.nan, "", -1, "", -1)],
-        columns=["p_mw", "limit_et", "limit_element", "outage_et", "outage_element"],
-    )
-    summary = SimpleNamespace(title="Hosting capacity", lines=list, notes=(), reservations={})
-    store(net, "hosting_capacity", summary, {"res_hosting_capacity": table}, options={"et": "load"})
+    pc.find_hosting_capacity(net, et="load")  # line 0 is overloaded already
     figure = explore(net, "hosting_capacity")
-    said = labels(figure)
-    assert figure.layout.title.text.startswith("Hosting capacity for load: 0.00 to 25.00 MW")
-    assert points(figure, None, "no limit binds") == [(0, 4)] and points(figure, None, "no capacity") == [(4, 0)]
-    assert "25.00 MW\nlimited by line 0 (Ridge) after the outage of line 1 (Vale)" in said["bus 1"]
-    assert said["bus 2"].endswith("limited by line 0 (Ridge)") and "hosting" not in said["bus 3"]
-    assert "limits 2 buses" in said["line 0"]
+    assert points(figure, None, "no capacity") == [(0, 0), (4, 0)] and points(figure, None, "not supplied") == [(4, 4)]
+
+    net.load["p_mw"], net.line["max_p_mw"] = 10.0, [35.0, 500, 500, 500]
+    pc.find_hosting_capacity(net, et="load", outages=[("line", 1)])
+    for own in (net, pp.from_json_string(pp.to_json(net))):  # which loses inf
+        figure = explore(own, "hosting_capacity")
+        said = labels(figure)
+        assert re.match("Hosting capacity for load: 25.00 to .*with the outages", figure.layout.title.text)
+        assert points(figure, None, "no limit binds") == [(0, 4)] and "hosting" not in said["bus 3"]
+        assert "25.00 MW\nlimited by line 0 (Ridge) after the outage of line 1 (Vale)" in said["bus 1"]
+        assert "limits 2 buses" in said["line 0"]
+
+    pc.find_hosting_capacity(net, et="load", profiles={("load", "p_mw"): pd.DataFrame({0: [1.0, 20, 5]})})
+    assert f"{35 / 0.6 - 20:.2f} MW\nlimited by line 0 (Ridge)\nin the step 1" in labels(explore(net))["bus 1"]
 
 
 def test_parallel_circuits_share_their_labels_with_the_higher_loading_first():

@@ -126,6 +126,7 @@ def test_the_figure_answers_the_mouse_by_itself(browser, net, tmp_path):
             point_at(page, x, y, ".hovertext", f"({name})")
         choose(page, "Prices")
         point_at(page, 0, 4, ".hovertext", "price 10.00 per MWh")
+        assert page.locator(".modebar-btn").count() and not page.locator(".modebar-btn[data-title^=Share]").count()
 
 
 @pytest.mark.slow

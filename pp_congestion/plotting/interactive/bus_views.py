@@ -14,7 +14,6 @@ from pp_congestion.plotting.interactive.actions import show_switching, switched_
 from pp_congestion.plotting.interactive.branch_views import NO_AXES
 from pp_congestion.plotting.interactive.places import branch_keys, bus_keys, keys_of, one_line, shortened
 from pp_congestion.plotting.interactive.view import Sheet, View
-from pp_congestion.plotting.layout import bus_positions
 from pp_congestion.plotting.switching import stored_switchings
 from pp_congestion.plotting.voltages import BusVoltages, count_outside, read_voltages
 from pp_congestion.study.records import Record
@@ -114,42 +113,54 @@ def voltage_views(sheet: Sheet, study: str) -> Iterator[View]:
 
 def hosting_views(sheet: Sheet, record: Record) -> Iterator[View]:
     """The MW that each bus can take, and the branches that limit them."""
-    net, label = sheet.canvas.net, sheet.names.label
-    table = net.res_hosting_capacity
-    table = table[build_grid(net).bus_node[bus_positions(net, table.index)] >= 0]
-    p_mw = table.p_mw.astype(float)
-    named = table.limit_element.astype(float) >= 0
-    unlimited = np.isinf(p_mw) | (p_mw.isna() & ~named)  # stored results have NaN for inf
-    some, none = p_mw[np.isfinite(p_mw) & (p_mw > 1e-9)].sort_values(ascending=False), p_mw <= 1e-9
-    what = {"load": " for load", "sgen": " for generation", "gen": " for generation"}.get(
-        record.options.get("et", ""), ""
-    )
-    span = f"{_span(p_mw[np.isfinite(p_mw)])} MW" if np.isfinite(p_mw).any() else "no limit binds"
-    view = View(
-        sheet, "Hosting capacity", f"Hosting capacity{what}: {span}\neach bus alone, so the figures do not add up"
-    )
-    counts = table[named].groupby(["limit_et", "limit_element"]).size()
-    limits = counts.rename_axis(["et", "element"]).reset_index(name="buses").astype({"element": int})
-    view.say(keys_of(limits), [f"limits {counted(count, 'bus', 'buses')}" for count in limits.buses], limits.buses)
-    rows = np.setdiff1d(view.rows(limits[limits.et != "bus"]), -1)
-    view.group(NO_AXES, np.setdiff1d(view.branches.public, rows), "", style.LIGHT, 1.6)
-    view.group(NO_AXES, rows, "limits a bus", style.GREY, 2.6)
-    view.scale_of(view.at(some.index), some.to_numpy(), "hosting capacity (MW)", colormaps["viridis"])
-    for chosen, word, look in (
-        (none, "no capacity", {"symbol": "x", "color": style.RED}),
-        (unlimited, "no limit binds", {"symbol": "circle-open", "color": style.BLUE, "line": {"width": 1.5}}),
-    ):
-        view.marks(view.at(table.index[chosen]), word, look | {"size": view.dot_px + 1}, level=21)
+    whole, share = sheet.canvas.net.res_hosting_capacity, record.options["curtailment"]
+    table = whole[whole.status != "dead"]
+    p_mw, unlimited = table.p_mw.astype(float), table.status == "unlimited"
+    what = "load" if record.options["et"] == "load" else "generation"
+    title = f"Hosting capacity for {what}: {'no limit binds' if unlimited.all() else _span(p_mw[~unlimited]) + ' MW'}"
+    title += "\neach bus alone, so the figures do not add up" + f"\nup to {100 * share:g} % curtailed" * bool(share)
+    view = View(sheet, "Hosting capacity", title)
     texts = ["no limit binds" if free else amount(mw, "MW") for mw, free in zip(p_mw, unlimited, strict=True)]
-    ranks = len(table) + p_mw.rank(ascending=False).fillna(0)
+    ranks = len(table) + p_mw.mask(unlimited).rank(ascending=False).fillna(0)
     view.say(bus_keys(table.index), [f"hosting capacity: {text}" for text in texts], ranks)
+    if share:
+        firm_mw = table.firm_p_mw[np.isfinite(table.firm_p_mw)]
+        view.say(bus_keys(firm_mw.index), [f"without curtailment: {amount(mw, 'MW')}" for mw in firm_mw])
+    _show_stops(view, table[table.limit_element.astype(float) >= 0])
+    diverging = table.index[table.limit_et == "convergence"]
+    view.say(bus_keys(diverging), ["with more, the power flow finds no solution"] * len(diverging))
+    if "step" in table:
+        view.title += "\nat every step"
+        steps = table.get("time", table.step).dropna()
+        view.say(bus_keys(steps.index), [f"in the step {step}" for step in steps])
+    if "cut_off" in table:
+        view.say(bus_keys(table.index), ["an outage cuts it off" * bool(cut) for cut in table.cut_off])
+    some = p_mw[table.status == "limited"].sort_values(ascending=False)
+    view.scale_of(view.at(some.index), some.to_numpy(), "hosting capacity (MW)", colormaps["viridis"])
+    for status, word, look in (
+        ("dead", "not supplied", {"symbol": "x", "color": style.GREY}),
+        ("blocked", "no capacity", {"symbol": "x", "color": style.RED}),
+        ("unlimited", "no limit binds", {"symbol": "circle-open", "color": style.BLUE, "line": {"width": 1.5}}),
+    ):
+        view.marks(view.at(whole.index[whole.status == status]), word, look | {"size": view.dot_px + 1}, level=21)
+    yield view
+
+
+def _show_stops(view: View, table: pd.DataFrame) -> None:
+    """What stops more at each of these buses, in its label and as a darker branch."""
+    label = view.sheet.names.label
     texts = [
         f"limited by {'the voltage of ' * (row.limit_et == 'bus')}{label(row.limit_et, row.limit_element)}"
         + (f" after the outage of {label(row.outage_et, row.outage_element)}" if one_line(row.outage_et) else "")
-        for row in table[named].itertuples()
+        for row in table.itertuples()
     ]
-    view.say(bus_keys(table.index[named]), texts)
-    yield view
+    view.say(bus_keys(table.index), texts)
+    counts = table.groupby(["limit_et", "limit_element"]).size()
+    limits = counts.rename_axis(["et", "element"]).reset_index(name="buses").astype({"element": int})
+    view.say(keys_of(limits), [f"limits {counted(count, 'bus', 'buses')}" for count in limits.buses], limits.buses)
+    rows = np.setdiff1d(view.rows(limits[limits.et != "bus"]), -1)
+    view.group(NO_AXES, np.setdiff1d(view.without_open_ends(), rows), "", style.LIGHT, 1.6)
+    view.group(NO_AXES, rows, "limits a bus", style.DARK, 3.0)
 
 
 def _design(record: Record) -> str:

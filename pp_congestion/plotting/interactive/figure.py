@@ -147,5 +147,5 @@ def _layout(view: View) -> dict[str, Any]:
         "hovermode": "closest",
         "hoverdistance": 30,
         "hoverlabel": {"bgcolor": "white", "bordercolor": style.GREY, "font": {"color": style.DARK}, "align": "left"},
-        "modebar": {"remove": ["select", "lasso"]},
+        "modebar": {"remove": ["select", "lasso", "sendChartToCloud"]},  # the last would upload the grid
     }

@@ -51,6 +51,10 @@ from pp_congestion.market.run import apply_market, clear_market
 from pp_congestion.planning.hosting.applications import fit_applications
 from pp_congestion.planning.hosting.run import find_hosting_capacity
 from pp_congestion.planning.hosting.summary import ApplicationSummary, HostingSummary
+from pp_congestion.planning.reinforcement.propose import propose_reinforcements
+from pp_congestion.planning.reinforcement.results import ReinforcementSummary
+from pp_congestion.planning.reinforcement.run import rank_reinforcements
+from pp_congestion.planning.reinforcement.table import apply_reinforcements, create_reinforcement
 from pp_congestion.profiles.checks import apply_profiles
 from pp_congestion.redispatch.apply import apply_curative
 from pp_congestion.redispatch.bids import create_bid, create_bids
@@ -99,6 +103,7 @@ __all__ = [
     "NetCheck",
     "Outages",
     "RedispatchSummary",
+    "ReinforcementSummary",
     "ResponseEvaluation",
     "ResponseModel",
     "ResponseSweep",
@@ -121,6 +126,7 @@ __all__ = [
     "apply_market",
     "apply_profiles",
     "apply_redispatch",
+    "apply_reinforcements",
     "apply_stochastic_redispatch",
     "apply_transactions",
     "attribute_overloads",
@@ -144,6 +150,7 @@ __all__ = [
     "create_ftr_bid",
     "create_ftr_bids",
     "create_ftrs",
+    "create_reinforcement",
     "create_transaction",
     "create_transactions",
     "curtail_transactions",
@@ -158,8 +165,10 @@ __all__ = [
     "lodf",
     "networks",
     "plotting",
+    "propose_reinforcements",
     "ptdf",
     "publish_signals",
+    "rank_reinforcements",
     "rank_suppliers",
     "read_bids",
     "read_grid",

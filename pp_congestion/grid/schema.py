@@ -287,6 +287,7 @@ STUDY_INPUTS: dict[str, dict[str, Column]] = {
     "demand_response": {**_each(_LABEL, "load model"), **_each(_FINITE, "p_mw price"), "in_service": _ON},
     "demand_response_model": {"model": _LABEL, **_each(_FINITE, "share probability")},
     "cfd": {"bus": _LABEL, **_each(_FINITE, "p_mw strike_price")},
+    "reinforcement": {**_OWNER, "changes": _TEXT, "annual_cost": _FINITE, "built": _OFF},
     "ftr": _RIGHT,
     "ftr_bid": {**_RIGHT, "price": _FINITE},
     "flowgate_right": {**_OWNER, "outage_et": _TEXT, "outage_element": _ID, **_each(_FINITE, "direction p_mw")},

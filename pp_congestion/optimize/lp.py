@@ -80,6 +80,14 @@ class LinearSolver:
             return None
         raise ConvergenceError(f"the solver HiGHS stopped with the status '{highs.modelStatusToString(status)}'")
 
+    def basis(self) -> tuple[Ints, Ints]:
+        """The basic variables of the last optimum, and as many rows that are at a bound."""
+        if not self.highs.getNumNz():
+            return np.arange(0), np.arange(0)
+        basic, tight = self.highs.getBasicVariables()[1], np.ones(self._known.n_rows, bool)
+        tight[-1 - basic[basic < 0]] = False
+        return basic[basic >= 0], np.flatnonzero(tight)
+
     def _nudge(self, problem: Problem) -> Floats | None:
         """The duals that the basis would have if the tie breaks were all the cost."""
         if not (len(problem.nudged) and self.highs.getNumNz()):

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -42,6 +43,10 @@ class Profiles:
 
     def varying(self) -> "Profiles":
         """Without the profiles that are the same at every step."""
+        return self._varying
+
+    @cached_property
+    def _varying(self) -> "Profiles":
         columns = self.columns.items()
         return Profiles(self.steps, {key: p for key, p in columns if (p.values.min(0) != p.values.max(0)).any()})
 

@@ -92,8 +92,8 @@ class Steps(Columns):
         """What each step can give within its owner's range. Shedding goes on from the bids down to 0."""
         volume = self.fill(highest - value, value - lowest, np.where(self.shed, 0.0, self.size))
         if self.shed.any():
-            offered = sum_by(self.owner, np.where(self.direction < 0, volume, 0.0), len(value))
-            volume[self.shed] = np.maximum(value - offered, 0.0)[self.owner[self.shed]]
+            offered = sum_by(self.owner, np.where(self.direction < 0, volume, 0.0), value.shape[-1])
+            volume[..., self.shed] = np.maximum(value - offered, 0.0)[..., self.owner[self.shed]]
         return volume
 
     def net_move(self, accepted: Floats, n_owners: int) -> Floats:

@@ -31,7 +31,7 @@ def confirm_samples(model: SeriesModel, profiles: Profiles, total: Arrays) -> No
         net = (with_schedule(model, step, sample["schedule"]) if job.pricing else step).net_at(job.net, 0)
         points = SetPoints(model.movers.et, model.movers.element, sample["set_points"])
         try:
-            left_mw = (_replay_ac if job.options.is_ac else _replay_dc)(model, net, points, sample)
+            left_mw = (_replay_ac if job.options.is_ac else replay_dc)(model, net, points, sample)
         except ConvergenceError:
             left_mw = np.nan
         agrees = bool(np.isclose(left_mw, total["step.overload_mw"][position], rtol=1e-4, atol=1e-4))
@@ -44,7 +44,7 @@ def confirm_samples(model: SeriesModel, profiles: Profiles, total: Arrays) -> No
         model.study.note(text, warning=True)
 
 
-def _replay_dc(model: SeriesModel, net: pandapowerNet, points: SetPoints, sample: Arrays) -> float:
+def replay_dc(model: SeriesModel, net: pandapowerNet, points: SetPoints, sample: Arrays) -> float:
     """The overload that pandapower's flow shows; NaN if its flows are not those of the sample."""
     check = Check(net, model.study.screen, points)
     check.confirm(sample["flow_mw"], Pairs(sample["outages"], sample["outages"]))

@@ -31,18 +31,22 @@ from pp_congestion.study.summary import Summary
 
 
 class Period:
-    """A net with its profiles. ``fields`` are those of the ``Job`` that the caller decides."""
+    """A net with its profiles. ``fields`` are those of the ``Job`` that the caller decides.
+
+    ``by_controllers`` says that profiles which have been checked already came from the net's ``ConstControl``s.
+    """
 
     def __init__(
         self,
         net: pandapowerNet,
-        profiles: ProfileFrames | None,
+        profiles: ProfileFrames | Profiles | None,
         time_steps: Iterable[Any] | None,
         *,
         outages: OutageOption,
         zones: ZoneOption,
         detail: Callable[[pandapowerNet, int], Any] = lambda *_: None,
         bills_optional: bool = False,
+        by_controllers: bool = False,
         **fields: Any,
     ) -> None:
         pricing, options = fields["pricing"], fields["options"]
@@ -51,7 +55,8 @@ class Period:
         check_number("step_hours", fields["step_hours"], least=1e-9)
         check_choice("final_soc", fields["final_soc"], ("initial", "free"))
         check_count("max_confirmed", fields["max_confirmed"], least=0)
-        self.net, self.series = net, check_profiles(net, profiles, time_steps)
+        self.net = net
+        self.series = profiles if isinstance(profiles, Profiles) else check_profiles(net, profiles, time_steps)
         work = self.series.widest_net(net, run_control=options.run_control)
         zoning = read_zones(net, build_grid(work), zones) if has_zones else None  # those of find_zones are on the net
         self._zones_read = zoning.also_read if zoning else ()
@@ -70,7 +75,7 @@ class Period:
         )
         if options.switching is not None:
             read_candidates(net, options.switching)
-        _note_inputs(self.model, net, self.series, profiles is not None)
+        _note_inputs(self.model, net, self.series, profiles is not None and not by_controllers)
         _note_coupling(self.model, self.series, chosen=time_steps is not None)
 
     def run(
@@ -79,13 +84,15 @@ class Period:
         title: str,
         progress: bool,
         watch: Callable[[pd.Index, Iterator[Arrays]], Iterator[Arrays]] | None = None,
+        *,
+        warns: bool = True,
     ) -> Arrays:
         """The ledger of the whole series, with its samples confirmed. Each block passes through ``watch``."""
         model, study = self.model, self.model.study
         self.runner = Runner(model, self.series, how)
         first_notes, first_warnings = study.notes.copy(), study.warnings.copy()
         self._warned = set(first_warnings)
-        for text in first_warnings:
+        for text in first_warnings if warns else ():
             warn(text)
         with progress_bar(title, len(self.series), "steps", progress) as bar:
             blocks = self.runner.blocks(bar)
@@ -100,7 +107,14 @@ class Period:
             if text not in self._warned:
                 warn(text)
 
-    def store(self, name: str, summary: Summary, tables: dict[str, pd.DataFrame], options: dict[str, Any]) -> None:
+    def store(
+        self,
+        name: str,
+        summary: Summary,
+        tables: dict[str, pd.DataFrame],
+        options: dict[str, Any],
+        also_read: Iterable[str] = (),
+    ) -> None:
         """Write the results to the user's net."""
         job, study = self.model.job, self.model.study
         options |= {"step_hours": job.step_hours, "pricing": job.pricing, "final_soc": job.final_soc}
@@ -119,6 +133,7 @@ class Period:
                 *coupling_inputs(self.net),
                 *job.exchange.also_read(),
                 *self._zones_read,
+                *also_read,
             ],
         )
 

@@ -43,11 +43,11 @@ class DcScene(Scene):
         used = np.where(size > NO_EFFECT, size, 0.0) / per_mw.min(axis=1)[kind, limit]
         """The share of what is left that each MW of size takes, at the step where that is most."""
         if room.is_flexible:
-            for site in np.flatnonzero((binds := used * room.reach_mw[:, None] > 1).any(axis=1)).tolist():
-                own = np.flatnonzero(binds[site])
-                output_mw = left_mw[kind[site, own], :, own] / size[site, own, None]
+            for each in np.flatnonzero((binds := used * room.reach_mw[:, None] > 1).any(axis=1)).tolist():
+                own = np.flatnonzero(binds[each])
+                output_mw = left_mw[kind[each, own], :, own] / size[each, own, None]
                 first = self.limits[own[output_mw.argmin(axis=0)]]
-                room.narrow_steps(site, steps, output_mw.min(axis=0), self.outage, first)
+                room.narrow_steps(each, steps, output_mw.min(axis=0), self.outage, first)
             return
         site = np.flatnonzero(used.max(axis=1) * room.reach_mw > 1)
         limit = used[site].argmax(axis=1)

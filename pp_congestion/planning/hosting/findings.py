@@ -160,4 +160,4 @@ def most_frequent(stops: pd.DataFrame, most: int = 3) -> tuple[tuple[str, int, i
         pd.Series(zip(stops.limit_et, stops.limit_element.tolist(), strict=True), dtype=object)
     )
     counts = sum_by(group, None, len(limits))
-    return tuple((*limits[k], int(counts[k])) for k in np.argsort(-counts, kind="stable")[:most])
+    return tuple((limits[k][0], limits[k][1], int(counts[k])) for k in np.argsort(-counts, kind="stable")[:most])

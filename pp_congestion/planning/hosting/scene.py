@@ -51,6 +51,6 @@ class Scene(ABC):
         """The values at steps where each site has an output, shape (steps, sites), and which have a solution."""
 
 
-def along(values: Complexes, direction: Complexes) -> Floats:
+def along(values: Complexes, direction: Complexes | complex) -> Floats:
     """The scalar product of phasors."""
     return values.real * direction.real + values.imag * direction.imag

@@ -1,0 +1,1 @@
+"""Reinforcements: what each would save over a period, and which to build."""

@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 from pp_congestion.allocation.run import allocate_cost
 from pp_congestion.allocation.shares import NobodyToChargeError, Rule
 from pp_congestion.check.run import check_net
-from pp_congestion.cli import exchange, period
+from pp_congestion.cli import exchange, grid, period
 from pp_congestion.cli.ac_hint import ac_hint
 from pp_congestion.cli.console import Console
 from pp_congestion.cli.ranges import fill_ranges
@@ -20,14 +20,11 @@ from pp_congestion.congestion import find_congestion
 from pp_congestion.errors import ConvergenceError, InputError, check_number, shorten
 from pp_congestion.files.bids import read_bids
 from pp_congestion.files.cells import as_text, quote
-from pp_congestion.files.from_pypsa.read import load_pypsa
-from pp_congestion.files.grids import is_pypsa, read_grid
 from pp_congestion.market.compare import compare_markets
 from pp_congestion.market.exchange.options import COUPLED, ZONAL
 from pp_congestion.market.exchange.study import flow_based_domain
 from pp_congestion.market.results import MarketSummary
 from pp_congestion.market.run import clear_market
-from pp_congestion.networks import simbench_germany
 from pp_congestion.profiles.controllers import from_controllers
 from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.run import run_redispatch
@@ -61,7 +58,7 @@ def _given(args: Namespace, names: str) -> dict[str, Any]:
 
 def input_files(args: Namespace) -> list[str]:
     """Every file that the command reads."""
-    return [*_given(args, "grid bids").values(), *(getattr(args, "profiles", None) or ())]
+    return [*_given(args, "grid bids").values(), *args.more_files, *(getattr(args, "profiles", None) or ())]
 
 
 def check_flags(args: Namespace) -> None:
@@ -140,12 +137,7 @@ def _period(net: pandapowerNet, args: Namespace) -> dict[str, Any]:
 
 def load_grid(args: Namespace, console: Console) -> pandapowerNet:
     """The net with the bids of ``--bids``, and with no results of earlier runs but zones."""
-    if args.grid == period.GERMANY:
-        net, args.own_profiles = simbench_germany(**_given(args, "scenario"))
-    elif is_pypsa(args.grid):
-        net, args.own_profiles = load_pypsa(args.grid)
-    else:
-        net = period.simbench_grid(args.grid) if period.is_simbench_code(args.grid) else read_grid(args.grid)
+    net = grid.load(args, console)
     _forget(net, set(records(net)) - {"zones"})  # a report would show them as this run's; zones are an input
     if getattr(args, "slack", None) is not None and args.slack not in net.bus.index:
         raise InputError(f"--slack {args.slack} is not the index of a bus")
@@ -189,12 +181,7 @@ def forget_used_zones(net: pandapowerNet, args: Namespace) -> None:
 
 def how_to_fix(args: Namespace) -> str:
     """How a user of the command line applies the Python that it has printed."""
-    if period.is_simbench_code(args.grid):
-        steps = ["import simbench", f"net = simbench.get_simbench_net({args.grid!r})"]
-    elif args.grid == period.GERMANY:
-        steps = [f"net, _ = pc.networks.simbench_germany({args.scenario or 0})"]
-    else:
-        steps = [f"net = pc.read_grid({args.grid!r})"]
+    steps = grid.as_python(args)
     if getattr(args, "bids", None) is not None:
         options = "".join(f", {name}={value!r}" for name, value in _given(args, _TABLE_OPTIONS).items())
         steps.append(f"pc.read_bids(net, {args.bids!r}, replace=True{options})")

@@ -26,6 +26,7 @@ _SWITCHES = {
     "lower frm": "lower --frm",
     "flow_based: min_ram": "flow_based: min_ram",  # the name of a design
     "base_case='uniform' or 'nodal'": "--base-case uniform or nodal",
+    "print(pc.check_net(net))": "The command check",
     "Pass buses": "Pass --buses",
     "buses can list": "--buses can list",
     "Pass flowgates, or outages such as 'all'": "Pass --flowgate or --n-1",
@@ -81,6 +82,7 @@ class Console:
     def __init__(self, flags: Collection[str]) -> None:
         self._flags = flags
         self._said: set[str] = set()
+        self._warnings: list[str] = []
         self.progress = sys.stderr.isatty()
         self.offered_fix = False
         """Whether Python to paste has been printed."""
@@ -118,7 +120,15 @@ class Console:
         """Print a warning, unless it has been printed."""
         if text not in self._said:
             self._said.add(text)
+            self._warnings.append(text)
             self.say(f"warning: {self.reword(text)}", sys.stderr)
+
+    @contextmanager
+    def keeping_warnings(self) -> Iterator[None]:
+        """Keep the warnings that are printed meanwhile for the report, whose reader does not see the terminal."""
+        before = len(self._warnings)
+        yield
+        self.notes += map(self.reword, self._warnings[before:])
 
     def error(self, text: str, causes: Mapping[str, str] | None = None) -> None:
         """Print why the command stopped. Each sentence of ``causes``, and the advice after them, gets its own line."""

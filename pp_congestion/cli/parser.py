@@ -6,7 +6,7 @@ from typing import Any
 
 from pp_congestion._version import __version__
 from pp_congestion.allocation.shares import METHODS
-from pp_congestion.cli import exchange, values
+from pp_congestion.cli import exchange, grid, values
 from pp_congestion.cli.bills import add_sharing_flags
 from pp_congestion.market.run import PRICINGS
 from pp_congestion.zones.find import THRESHOLDS
@@ -27,12 +27,17 @@ exit codes:
   4  out of memory, or a fault of this program
 """
 _EXAMPLES = {
-    "check": ("case2869pegase", "grid.json --bids bids.xlsx --strict --out findings.xlsx"),
+    "check": (
+        "case2869pegase",
+        "grid.json --bids bids.xlsx --strict --out findings.xlsx",
+        "cgmes_model.zip cgmes_boundary.zip",
+    ),
     "study": (
         "case3120sp",
         "case3120sp --pricing uniform --price-rule cost --min-move-mw 5",
         "grid.json --bids bids.xlsx --out report.html",
         "zhao30 --n-1 --shed-price 3000 --overload-price 10000",
+        "case.m --n-1 --outage-rating RATE_B",
         "zhao14 --switching line --max-switchings 2",
         "zhao14 --outage line:3 --outage line:4 --curative --temporary-percent 130 --curative-mw 30",
         "zhao14 --ac --method tracing",
@@ -112,14 +117,8 @@ def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
         ),
     )
     parser.set_defaults(help_text=parser.format_help, own_profiles=None)
+    grid.add_flags(parser)
     add = parser.add_argument
-    add(
-        "grid",
-        metavar="GRID",
-        help="a pandapower file (.json, .xlsx), a MATPOWER case (.m, .mat), a PyPSA network (.nc or a CSV folder), "
-        "a SimBench code, or a case such as case118",
-    )
-    add("--scenario", type=int, choices=(0, 1, 2), help="of the grid simbench_germany: its present (0) or a future")
     add("--out", metavar="FILE", help="write a report: .html, .xlsx, or .json (the net with its results)")
     add("--overwrite", action="store_true", help="let --out replace any file except an input")
     return parser

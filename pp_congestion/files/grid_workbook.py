@@ -1,4 +1,4 @@
-"""Workbooks written by ``pandapower.to_excel``, and perhaps edited since.
+"""Nets saved as tables: workbooks of ``pandapower.to_excel``, perhaps edited since, and databases of ``to_sqlite``.
 
 ``from_excel`` takes a title row for the header and a note for an element, so the sheets are checked first.
 """
@@ -6,7 +6,9 @@
 import ast
 import math
 import re
+import sqlite3
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +17,14 @@ import pandas as pd
 from pandapower.io_utils import from_dict_of_dfs
 
 from pp_congestion.errors import InputError, shorten
+from pp_congestion.files.saved_objects import Decoder
 
 _TEXT_TYPES = ("object", "string", "category")
 _WORDS = {"true": True, "false": False, **dict.fromkeys(("", "na", "n/a", "#n/a", "<na>", "null", "none"), np.nan)}
+_JSON_COLUMNS = ("object", "recycle", "q_max_characteristic", "q_min_characteristic")
 
 
-def read_workbook(path: Path) -> pp.pandapowerNet:
+def read_workbook(path: Path, decoder: Decoder) -> pp.pandapowerNet:
     """Read the net, or name the sheet, row and column that prevent it."""
     sheets = _read_sheets(path)
     net = pp.create_empty_network()
@@ -30,11 +34,36 @@ def read_workbook(path: Path) -> pp.pandapowerNet:
             sheets[name] = _typed(sheets[name], dtypes)
             if isinstance(net.get(name), pd.DataFrame):
                 sheets[name] = _checked_sheet(name, sheets[name], dtypes, net[name].columns)
-    if "pwl_cost" in sheets:  # the lists were saved as text
-        sheets["pwl_cost"]["points"] = sheets["pwl_cost"].points.map(_parse_points, na_action="ignore")
-    net = from_dict_of_dfs(sheets, net)
-    pp.convert_format(net)
-    return net
+    return _assemble(sheets, net, decoder)
+
+
+def read_database(path: Path, decoder: Decoder) -> pp.pandapowerNet:
+    """Read the net in a SQLite file, which is opened for reading only."""
+    with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as database:
+        names = [name for (name,) in database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")]
+        if missing := [name for name in ("bus", "parameters", "dtypes") if name not in names]:
+            raise InputError(f"no table {missing[0]!r}, so this is not a net saved by pandapower.to_sqlite")
+        queries = {name: 'SELECT * FROM "' + name.replace('"', '""') + '"' for name in names}
+        tables = {name: pd.read_sql_query(query, database, index_col="index") for name, query in queries.items()}
+    return _assemble({name: t.rename_axis(None) for name, t in tables.items()}, pp.create_empty_network(), decoder)
+
+
+def _assemble(tables: dict[str, pd.DataFrame], net: pp.pandapowerNet, decoder: Decoder) -> pp.pandapowerNet:
+    """Make a net of the tables. Cells that hold JSON go through our decoder, and pandapower sees none of them."""
+    if "pwl_cost" in tables:  # the lists were saved as text
+        tables["pwl_cost"]["points"] = tables["pwl_cost"].points.map(_parse_points, na_action="ignore")
+    if "element_index" in tables.get("group", ()):
+        tables["group"]["element_index"] = tables["group"].element_index.map(_parse_list, na_action="ignore")
+    decoded = {}
+    for name, table in tables.items():
+        if name not in ("parameters", "user_pf_options") and not name.endswith(("_profiles", "_std_types", "_geodata")):
+            for column in table.columns.intersection(_JSON_COLUMNS):
+                decoded[name, column] = table[column].map(decoder.decode, na_action="ignore").to_numpy()
+                table[column] = "null"
+    net = from_dict_of_dfs(tables, net)
+    for (name, column), values in decoded.items():
+        net[name][column] = values
+    return decoder.finish(net)
 
 
 def _read_sheets(path: Path) -> dict[str, pd.DataFrame]:
@@ -84,12 +113,19 @@ def _cell(cell: object) -> object:
         return cell
 
 
-def _parse_points(text: str) -> object:
-    """The segments, or the text if it holds none: a study names it if the unit is in service."""
+def _parse_list(text: str) -> object:
+    """The list, or the text if it holds none."""
     try:
-        return [list(segment) for segment in ast.literal_eval(re.sub(r"np\.\w+\((.*?)\)", r"\1", text))]
+        return list(ast.literal_eval(re.sub(r"np\.\w+\((.*?)\)", r"\1", text)))
     except (ValueError, TypeError, SyntaxError):
         return text
+
+
+def _parse_points(text: str) -> object:
+    """The segments, or the text if it holds none: a study names it if the unit is in service."""
+    segments = _parse_list(text)
+    is_curve = isinstance(segments, list) and all(isinstance(segment, list | tuple) for segment in segments)
+    return [list(segment) for segment in segments] if isinstance(segments, list) and is_curve else text
 
 
 def _checked_sheet(name: str, table: pd.DataFrame, dtypes: dict[str, str], standard: pd.Index) -> pd.DataFrame:
@@ -109,7 +145,8 @@ def _checked_sheet(name: str, table: pd.DataFrame, dtypes: dict[str, str], stand
             raise InputError(f"sheet {name!r}, row {shorten(rows[bad])}: {problem}")
 
     index = pd.to_numeric(table.index, errors="coerce")
-    refuse((index % 1 != 0) | index.duplicated(), "column A must hold a whole number that no other row has")
+    repeated = index.duplicated() & (name != "group")  # a group has a row for each type of element
+    refuse((index % 1 != 0) | repeated, "column A must hold a whole number that no other row has")
     table.index = index.astype(np.int64)
     for column in table.columns.intersection(list(dtypes)):
         if dtypes[column].lower().startswith(("float", "int", "uint", "bool")):

@@ -19,7 +19,7 @@ from pandapower.control import ConstControl, DiscreteTapControl
 from pandapower.timeseries import DFData
 
 import pp_congestion as pc
-from pp_congestion.cli import ac_hint, commands, main
+from pp_congestion.cli import ac_hint, commands, grid, main
 from pp_congestion.cli.console import Console, reword
 from pp_congestion.study.summary import Summary
 from tests.helpers import case, slow, two_buses
@@ -48,7 +48,7 @@ def read_grid(source):
 def cli(capsys, tmp_path, monkeypatch):
     """Runs in a folder with grid.json, whose line is 40 MW over, and bids for all of that and for 10 MW."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(commands, "read_grid", read_grid)
+    monkeypatch.setattr(grid, "read_grid", read_grid)
     (tmp_path / "grid.json").write_text(grid_json())
     (tmp_path / "bids.csv").write_text(BIDS.format(mw=""))
     (tmp_path / "few.csv").write_text(BIDS.format(mw=10))
@@ -152,7 +152,7 @@ def test_each_warning_is_shown_once_and_libraries_stay_quiet(cli, monkeypatch, c
         warnings.warn("noise", FutureWarning, stacklevel=1)
         return net
 
-    monkeypatch.setattr(commands, "read_grid", noisy)
+    monkeypatch.setattr(grid, "read_grid", noisy)
     done = cli("study grid.json --bids bids.csv")
     assert (done.out + done.err).count("7.00 MW of load") == 1
     assert done.err.startswith("warning: 7.00 MW of load")
@@ -218,7 +218,7 @@ def test_a_crash_does_not_read_as_overloaded(cli, monkeypatch, error, code):
     def crash(_):
         raise error
 
-    monkeypatch.setattr(commands, "read_grid", crash)
+    monkeypatch.setattr(grid, "read_grid", crash)
     assert cli("study zhao14").code == code
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pp_congestion as pc
-from pp_congestion.cli import commands
+from pp_congestion.cli import grid
 from pp_congestion.study.records import records
 from tests.cli.test_commands import cli  # noqa: F401
 from tests.helpers import slow, two_buses
@@ -69,7 +69,7 @@ def test_germany_brings_its_profiles(cli, monkeypatch):
     monkeypatch.setattr("pp_congestion.reports.page.figures", lambda report, study: [])
     hours = pd.date_range("2016-01-01", periods=2, freq="h", tz="Europe/Berlin")
     profiles = {key: frame.set_axis(hours) for key, frame in wind(100, 70).items()}
-    monkeypatch.setattr(commands, "simbench_germany", lambda scenario=0: (exporter([200.0 * scenario]), profiles))
+    monkeypatch.setattr(grid, "simbench_germany", lambda scenario=0: (exporter([200.0 * scenario]), profiles))
     done = cli("series simbench_germany --scenario 2 --out year.html")
     assert done.code == 0 and "7,000.00 in total" in done.out and "8.75 for all loads" in done.out
     said = "fuel prices of simbench_germany are assumptions"

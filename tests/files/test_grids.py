@@ -205,9 +205,9 @@ def test_missing_slack_is_replaced_with_a_warning(tmp_path, change):
     ("content", "message"),
     [
         (CASE.replace(" 110 ", " 0 "), "2 buses have no base voltage"),
-        (CASE + "mpc.dcline = [1 2 1 10];", "dcline is not converted"),
+        (CASE + "mpc.reserves.req = [60; 20];", "not read: mpc.reserves.req"),
     ],
-    ids=["kv", "dcline"],
+    ids=["kv", "field"],
 )
 def test_what_is_assumed_or_left_out_is_reported(tmp_path, content, message):
     with pytest.warns(CongestionWarning, match=message):
@@ -284,12 +284,12 @@ BAD_FILES = [
     ("a.mat", CASE, "not a MAT file"),
     ("a.p", "x", "pickle"),
     ("a.csv", "x", "must end in"),
-    ("a.m", "disp('hello')", "not a MATPOWER case"),
+    ("a.m", "x = 1;", "not a MATPOWER case"),
     ("a.m", CASE[: CASE.index(" 2 3 0.02")], "mpc.branch has no closing bracket"),
-    ("a.m", CASE + "mpc.branch(:, 3) = 0;", "mpc.branch is changed by MATLAB code"),
-    ("a.m", CASE.replace("];\nmpc.gen =", "] / 2;\nmpc.gen ="), "mpc.bus is changed by MATLAB code"),
+    ("a.m", CASE + "mpc.dcline = [1 2 1 10];", "mpc.dcline has 4 columns"),
+    ("a.m", CASE + "mpc.gen = 'none';", "mpc.gen must be a matrix"),
+    ("a.db", "x" * 200, "not a database"),
     ("a.m", CASE.replace("0.15", "0,15"), "mpc.branch, row 3 has 12 values"),
-    ("a.m", CASE.replace("0.15", "1/7"), "mpc.branch, row 3.*1/7"),
     ("a.m", CASE.replace("0.15", "NaN"), "mpc.branch, row 3: a value is NaN"),
     ("a.m", CASE.replace(" 3 7 ", " 3 8 "), "mpc.branch, row 6: its bus is not"),
     ("a.m", CASE.replace(" 7 1 30", " 3 1 30"), "mpc.bus, row 4: .*repeated"),
@@ -302,6 +302,21 @@ BAD_FILES = [
 def test_bad_file_names_file_and_cause(tmp_path, name, content, cause):
     with pytest.raises(InputError, match=f"{name}: .*{cause}"):
         read_grid(write(tmp_path, name, content))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "save"), [("net.xlsx", pp.to_excel), ("net.db", pp.to_sqlite)])
+def test_a_net_saved_as_tables_keeps_its_groups_and_controllers(tmp_path, name, save):
+    net = networks.zhao14()
+    pp.create_group(net, ["line", "gen"], [[0, 3], [1]], name="north")
+    pp.control.ConstControl(net, "load", "p_mw", [2])
+    save(net, str(tmp_path / name))
+    loaded = read_grid(tmp_path / name)
+    assert loaded.group.index.tolist() == [0, 0]
+    assert pp.group_element_index(loaded, 0, "line").tolist() == [0, 3]
+    assert loaded.controller.object[0].element_index == [2]
+    pp.rundcpp(loaded)
+    assert loaded.res_line.p_from_mw[5] == pytest.approx(121.74, abs=0.005)  # Zhao, Table 4.2
 
 
 def test_workbook_that_is_no_net(tmp_path):

@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from pp_congestion.errors import InputError, warn
 
@@ -39,18 +40,31 @@ def check_size(path: Path) -> None:
         raise InputError(f"{size / 1e6:.0f} MB is above the limit of {MAX_FILE_MB} MB for a file")
 
 
-def check_workbook(path: Path) -> None:
+def check_workbook(path: Path | BinaryIO) -> None:
     """Refuse what is no workbook, and one that unpacks to too much, without unpacking it."""
     if not zipfile.is_zipfile(path):
         raise InputError("cut off, protected by a password, or not an Excel workbook")
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_MB * 1e6:
             raise InputError(f"the workbook unpacks to more than the limit of {MAX_UNPACKED_MB} MB")
+        check_packing(archive)
+
+
+def check_packing(archive: zipfile.ZipFile) -> None:
+    """Refuse a password, and the methods that Python unpacks without a bound on their size."""
+    if any(member.flag_bits & 1 for member in archive.infolist()):
+        raise InputError("is protected by a password; unpack it first")
+    if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in archive.infolist()):
+        raise InputError("is not packed with Deflate, the usual method of zip files; unpack it first")
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text of a file, as ``decode`` gives it."""
+    return decode(path.read_bytes(), path, encoding)
+
+
+def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
     """Decode as told, else by the byte-order mark, else as UTF-8, else as Windows-1252. All line ends become LF."""
-    data = path.read_bytes()
     tried = encoding or json.detect_encoding(data)  # right for any text that starts with an ASCII character
     try:
         text = codecs.decode(data, tried)
@@ -63,7 +77,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         if "\0" not in text:
             warn(f"{path} is not UTF-8 and was read as Windows-1252: check names with special characters.")
     if "\0" in text:
-        raise InputError(f"a {path.suffix} file must be text, but this one is binary")
+        raise InputError(f"a {path.suffix or 'table'} file must be text, but this one is binary")
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if not text or text.isspace():
         raise InputError("the file is empty")

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.errors import InputError, shorten, warn
+from pp_congestion.errors import InputError, warn
 from pp_congestion.files.cells import plain, quote
 from pp_congestion.files.tables import Table, read_table
+from pp_congestion.files.units import header_units, shift
 from pp_congestion.grid.checks import require_net
 from pp_congestion.paths import FilePath
 from pp_congestion.redispatch.bids import BID_TYPES, QUANTITIES, TABLE, create_bids
@@ -22,6 +23,8 @@ _ALIASES = {
     "price": ("price_per_mwh", "price_eur_per_mwh"),
     "name": ("element_name",),
 }
+_UNITS = {"p_mw": "MW", "quantity": "MW", "price": "EUR/MWh", "selection_price": "EUR/MWh"}
+_OTHER_UNITS = {"q_mvar": {"MW": "Mvar", "EUR/MWh": "EUR/Mvarh"}, "vm_pu": {"MW": "p.u.", "EUR/MWh": "EUR"}}
 _DIRECTIONS = {"up": "up", "down": "down", "both": "both", "upward": "up", "downward": "down"}
 _QUANTITIES = {
     plain(spelling): quantity
@@ -44,19 +47,21 @@ def read_bids(
     decimal: str | None = None,
     by: str | None = None,
 ) -> np.ndarray:
-    """Add the bids in a CSV or xlsx file to ``net.redispatch_bid``, and return their indices.
+    """Add the bids in a table (CSV or xlsx, packed or not) to ``net.redispatch_bid``, and return their indices.
 
     The columns are the arguments of ``create_bid``: ``et``, ``element`` (an index or a name), ``direction``,
     ``price`` (per MWh, paid by the operator) and optionally ``p_mw`` (empty: all the headroom),
     ``selection_price`` and ``quantity``. A column ``name`` may stand in for ``element``. If one row is refused,
     the net stays as it was.
 
+    Sizes in kW and prices per kWh are converted where the file says so. Other columns are named in a warning.
+
     A ``quantity`` of ``q_mvar`` or ``vm_pu`` makes that row's size Mvar or p.u., and its price one per that unit
     and hour. A column ``quantity`` that holds numbers is the size, ``p_mw``.
 
     Args:
         replace: drop the net's bids first. Without it, reading a file twice offers each step twice.
-        sheet: the sheet of a workbook, if several hold bids.
+        sheet: the sheet of a workbook or the file in an archive, if several hold bids.
         encoding: the code page of a CSV file, if it is neither Unicode nor Windows-1252.
         decimal: ``"."`` or ``","``, if the numbers leave it open, as ``1,500`` does.
         by: ``"index"`` or ``"name"``, if numbers are both indices and names of elements.
@@ -78,6 +83,7 @@ def read_bids(
         required=("et", "direction", "price"),
         optional=("element", "name", "p_mw", "selection_price", "quantity"),
         aliases=_ALIASES,
+        units=_UNITS,
         sheet=sheet,
         encoding=encoding,
         decimal=decimal,
@@ -85,13 +91,12 @@ def read_bids(
     )
     table, quantity = _tell_quantity(table)
     et = table.choice("et", {**{kind: kind for kind in BID_TYPES}, "generator": "gen", "transformer": "trafo"})
-    if "name" in table and "element" not in table:
-        elements = table.elements(net, et, "name", by="name")
-    else:
-        elements = table.elements(net, et, "element")
-    _check_unused(table)
-    direction, price = table.choice("direction", _DIRECTIONS), table.numbers("price")
-    p_mw, selection_price = (table.numbers(column, default=np.nan) for column in ("p_mw", "selection_price"))
+    which = "name" if "name" in table and "element" not in table else "element"
+    told = "name" if which == "name" else "index" if plain(table.label(which)) == "elementindex" else None
+    elements = table.elements(net, et, which, by=told)
+    direction, price = table.choice("direction", _DIRECTIONS), _amounts(table, "price", quantity, None)
+    p_mw, selection_price = (_amounts(table, column, quantity, np.nan) for column in ("p_mw", "selection_price"))
+    table.warn_of_unread(("et", which, "direction", *_UNITS), _advice(table))
 
     known = net.get(TABLE)
     kept = None if replace or known is None or not len(known) else known
@@ -139,20 +144,24 @@ def _tell_quantity(table: Table) -> tuple[Table, list[str]]:
     return table, [meanings[text] or "p_mw" for text in texts]
 
 
-def _check_unused(table: Table) -> None:
-    """A size under another header would silently turn into all the headroom."""
-    read = (*_ALIASES, "direction", "selection_price", "quantity")
-    unused = [name for name in table.columns if name and name not in read]
-    if unused and "p_mw" not in table:
-        warn(
-            f"{table.source} has no column 'p_mw', so each bid offers all of its unit's headroom. "
-            f"Not read: {shorten(map(repr, unused))}."
-        )
-    elif sizes := [name for name in unused if plain(name) in ("qmvar", "mvar", "vmpu")]:
-        warn(
-            f"{table.source}: {shorten(map(repr, sizes))} is not read. To bid reactive power or a voltage, write "
-            "q_mvar or vm_pu in a column 'quantity', and the size under 'p_mw'."
-        )
+def _amounts(table: Table, column: str, quantity: list[str], default: float | None) -> np.ndarray:
+    """Sizes or prices, each in the unit of its row's quantity. MW and per MWh stand for that unit in any row."""
+    values, unit = np.empty(len(table)), _UNITS[column]
+    stated = table.stated(column, unit) if column in table else []
+    is_usual = all(shift(each, unit) == 0 for each in stated)
+    for kind in dict.fromkeys(quantity):
+        rows, own = np.array(quantity) == kind, unit if is_usual or kind == "p_mw" else _OTHER_UNITS[kind][unit]
+        values[rows] = table.where(rows).numbers(column, default=default, unit=own)
+    return values
+
+
+def _advice(table: Table) -> str:
+    """A size under another header turns into all the headroom."""
+    if any(unit.kind in ("Mvar", "p.u.") for name in table.columns for unit in header_units(name)):
+        advice = "To bid q_mvar or vm_pu, write that in a column 'quantity', and the size under 'p_mw'. "
+    else:
+        advice = ""
+    return advice + ("" if "p_mw" in table else "There is no column 'p_mw', so each bid offers all of the headroom.")
 
 
 def _warn_of_copies(table: Table, new: pd.DataFrame, known: pd.DataFrame) -> None:

@@ -3,9 +3,11 @@
 The functions here know nothing of files. They raise ``CellError``, and the table adds file, row and column.
 """
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,9 @@ from pandapower import pandapowerNet
 
 from pp_congestion.errors import shorten, warn
 
-_NO_VALUE = ("", "nan", "n/a", "na", "<na>", "null")  # not "-", which may be an accountant's zero
+NO_VALUE = ("", "nan", "n/a", "na", "<na>", "null")  # not "-", which may be an accountant's zero
+_SAMPLE_CELLS = 50_000
+_WHOLE = re.compile(r"([0-9]{1,18})(?:[.,]0{1,2})?")
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _NUMBER = {
     mark: re.compile(rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}")
@@ -30,6 +34,16 @@ class CellError(Exception):
     def __init__(self, bad: np.ndarray, problem: str) -> None:
         super().__init__(problem)
         self.bad = bad
+
+
+@dataclass(frozen=True)
+class Percentage:
+    """A cell that a spreadsheet shows as 70% and stores as 0.7."""
+
+    percent: float
+
+    def __str__(self) -> str:
+        return f"{self.percent:g}%"
 
 
 def refuse_cells(bad: Any, cells: np.ndarray, problem: str) -> None:
@@ -67,10 +81,32 @@ def as_texts(cells: Any) -> np.ndarray:
     return np.array([*map(as_text, distinct), ""], dtype=object)[codes]
 
 
-def decimal_marks(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that some text proves: ``1,5`` proves the comma, ``1,500`` and ``15`` prove nothing."""
-    fits = ([mark for mark in ".," if _NUMBER[mark].fullmatch(_bare(text))] for text in texts)
-    return {marks[0] for marks in fits if len(marks) == 1}
+def whole(text: str) -> str:
+    """``"2"`` for ``"2.0"``, as pandas writes the whole numbers of a column with a gap. Other text stays."""
+    return match[1] if (match := _WHOLE.fullmatch(text)) else text
+
+
+def decimal_mark(cells: Iterable[Any], between_commas: bool) -> str | None:
+    """The decimal mark that the first cells prove: ``1,5`` proves the comma, ``1,500`` and ``15`` prove nothing.
+
+    ``between_commas`` says that commas separate the cells. Then the mark is the point, unless a cell has a comma.
+    """
+    texts = {as_text(cell) for cell in itertools.islice(cells, _SAMPLE_CELLS) if isinstance(cell, str)}
+    fits = ([mark for mark in ".," if _NUMBER[mark].fullmatch(_bare(text.rstrip("% ")))] for text in texts)
+    marks = {marks[0] for marks in fits if len(marks) == 1}
+    if len(marks) == 1:
+        return marks.pop()
+    return "." if between_commas and not any("," in text for text in texts) else None
+
+
+def strip_percent(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells without their percent signs, and which had one."""
+    if cells.dtype.kind in "iuf":
+        return cells, np.zeros(len(cells), bool)
+    signed = np.array([len(text) > 1 and text.endswith("%") for text in as_texts(cells)], dtype=bool)
+    cells = cells.copy()
+    cells[signed] = [cell.percent if isinstance(cell, Percentage) else as_text(cell)[:-1] for cell in cells[signed]]
+    return cells, signed
 
 
 def _bare(text: str) -> str:
@@ -89,7 +125,7 @@ def _number(text: str, mark: str) -> float:
 
 
 def parse_numbers(cells: np.ndarray, decimal: str | None, likely: str | None) -> np.ndarray:
-    """Finite floats, NaN where empty. ``decimal`` is the user's mark, ``likely`` that of the rest of the file."""
+    """Finite floats, NaN where empty. ``decimal`` is the user's mark, ``likely`` that of other columns."""
     if cells.dtype.kind in "iuf":
         values = cells.astype(float)
     else:
@@ -105,7 +141,7 @@ def parse_numbers(cells: np.ndarray, decimal: str | None, likely: str | None) ->
 def _parse_texts(texts: np.ndarray, decimal: str | None, likely: str | None) -> np.ndarray:
     codes, distinct = pd.factorize(texts)
     bare = [_bare(text) for text in distinct]
-    filled = np.array([text.lower() not in _NO_VALUE for text in bare], dtype=bool)[codes]
+    filled = np.array([text.lower() not in NO_VALUE for text in bare], dtype=bool)[codes]
     point, comma = (np.array([_number(text, mark) for text in bare])[codes] for mark in ".,")
     no_point, no_comma = filled & np.isnan(point), filled & np.isnan(comma)
     unreadable = no_point & no_comma
@@ -133,8 +169,7 @@ def find_elements(net: pandapowerNet, types: np.ndarray, texts: np.ndarray, by: 
     A number can be both. It is taken the way that fits all the cells, and refused if both ways do and differ.
     """
     refuse_cells(texts == "", texts, "is empty, but must be the index or name of an element")
-    whole = pd.Series(texts, dtype=object).str.extract(r"^(\d{1,18})(?:[.,]0{1,2})?$")[0]
-    number = whole.fillna("-1").to_numpy().astype(np.int64)
+    number = np.array([int(match[1]) if (match := _WHOLE.fullmatch(text)) else -1 for text in texts], np.int64)
     indexed, named, count = np.full(len(texts), -1), np.full(len(texts), -1), np.zeros(len(texts), int)
     for et in dict.fromkeys(types):
         here, table = types == et, net[et]
@@ -159,17 +194,22 @@ def find_elements(net: pandapowerNet, types: np.ndarray, texts: np.ndarray, by: 
         refuse_cells(both, texts, f"is the index of one {et} and the name of another ({et} {index}); {advice}")
     if (repeated := ~is_index & (count > 1)).any():
         et, names = types[repeated][0], net[types[repeated][0]]["name"]
-        holders = names.index[_folded(as_texts(names)) == texts[repeated][0].casefold()]
+        holders = names.index[_folded(as_texts(names)) == loose_name(texts[repeated][0])]
         refuse_cells(repeated, texts, f"is a repeated name, of {et} {shorten(holders)}; give the index instead")
     return np.where(is_index, indexed, named)
 
 
+def loose_name(text: str) -> str:
+    """What all spellings of an element's name have in common."""
+    return whole(text).casefold()
+
+
 def _folded(texts: np.ndarray) -> np.ndarray:
-    return np.array([text.casefold() for text in texts], dtype=object)
+    return np.array([loose_name(text) for text in texts], dtype=object)
 
 
 def _find_names(names: pd.Series, texts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first element with each name and how many have it. Case counts only where it tells elements apart."""
+    """The first element with each name and how many have it. Case and a final .0 count only to tell them apart."""
     known = as_texts(names)
     first, count = np.full(len(texts), -1), np.zeros(len(texts), int)
     for keys, wanted in ((_folded(known), _folded(texts)), (known, texts)):

@@ -1,4 +1,4 @@
-"""Find the header and the cells below it in a CSV file or a workbook."""
+"""The sheets of a file: a CSV file is one, and a workbook or an archive has several."""
 
 import csv
 import io
@@ -6,229 +6,269 @@ import itertools
 import re
 import warnings
 import zipfile
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, BinaryIO
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from pp_congestion.errors import InputError, shorten
-from pp_congestion.files.access import check_workbook, read_text
-from pp_congestion.files.cells import as_text, decimal_marks, plain, quote
+from pp_congestion.errors import InputError
+from pp_congestion.files.access import check_workbook, decode
+from pp_congestion.files.archives import Member, unpack
+from pp_congestion.files.cells import Percentage, decimal_mark, quote
+from pp_congestion.files.headers import HEADER_WITHIN, Head, Wanted, width
 
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 50_000
 MAX_CELLS = 100_000_000
 MAX_WORKBOOK_CELLS = 20_000_000
-HEADER_WITHIN = 50
-_SAMPLE_CELLS = 50_000
+_SAMPLE_ROWS = 400
 _SAMPLE_CHARACTERS = 2_000_000
 _LONG_NUMBER = re.compile(r"\d(?:\d{7}|[eE][+-]?\d)")  # only these need the exact parser, which is three times slower
 _DELIMITERS = "\t;,|"
-_UNITS = r"MW|(?:[A-Z]{3}|[€$£]) ?(?:/|per) ?MWh"
-_UNIT = re.compile(rf"(?i)[(\[] ?(?:{_UNITS}|EUR|USD|[€$£]) ?[)\]]$")
+_TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat")
+_NOT_READ = (".xls", ".xlsb", ".ods", ".numbers", ".json", ".parquet", ".pdf", ".tar", ".tgz", ".7z", ".bz2", ".xz")
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """A header, the cells below it (indexed by their row in the file), and the decimal mark if the file shows one."""
+class Body(NamedTuple):
+    """The cells below a header, indexed by their row in the file.
 
-    header: list[str]
-    header_row: int
+    ``decimal`` is the mark that the columns show which the reader did not ask for by name, the first aside.
+    """
+
     cells: pd.DataFrame
     decimal: str | None
-    name: str | None = None
+    between_commas: bool = False
 
 
-@dataclass(frozen=True)
-class Wanted:
-    """The columns that a reader looks for. ``spellings`` maps each plain spelling to the column's name."""
+class Sheet:
+    """``name`` is None for a file that is one table. ``titles`` are its own name and those of the files around it."""
 
-    required: Sequence[str]
-    spellings: Mapping[str, str]
+    hidden = False
 
-    def name(self, header: Any) -> str | None:
-        """The column that a header stands for. A price may carry its unit, as in ``Price (EUR/MWh)``."""
-        text = as_text(header)
-        return self.spellings.get(plain(text)) or self.spellings.get(plain(_UNIT.sub("", text)))
+    def __init__(self, name: str | None, titles: Sequence[str]) -> None:
+        self.name, self.titles = name, tuple(titles)
 
-    def missing(self, row: Iterable[Any]) -> list[str]:
-        """The required columns that a header lacks."""
-        found = set(map(self.name, row))
-        return [name for name in self.required if name not in found]
+    @property
+    def head(self) -> Head | None:
+        """The header, or None if the sheet starts with no table."""
+        return None
 
-    def find_header(self, rows: Sequence[Sequence[Any]]) -> tuple[int, int]:
-        """The position of the header among the first rows, and how many known columns it has.
+    @property
+    def is_empty(self) -> bool:
+        """Whether nothing is lost by passing over the sheet."""
+        return False
 
-        It is the row with most known columns, or else the first that is as wide as most rows are.
-        """
-        rows = rows[:HEADER_WITHIN]
-        known = [len(set(map(self.name, row[:200])) - {None}) for row in rows]
-        widths = [_width(row) for row in rows]
-        usual = max(Counter(filter(None, widths)).items(), key=lambda item: item[::-1], default=(0, 0))[0]
-        wide = next((i for i, width in enumerate(widths) if width >= usual), 0)
-        if not self.required:  # a narrow "Date:" is a title, unless the data starts right below it
-            data_follows = as_text(next(iter(rows[wide]), None))[:1].isdigit()
-            known = [count if i >= wide - data_follows else 0 for i, count in enumerate(known)]
-        return (int(np.argmax(known)), max(known)) if any(known) else (wide, 0)
+    def body(self, head: Head, decimal: str | None) -> Body:
+        """The cells below the header."""
+        raise InputError(f"{quote(self.name)} is not a table")
 
 
-def is_units_row(row: Iterable[Any]) -> bool:
-    """Whether a row only states our own units, as some do below the header."""
-    return all(re.fullmatch(rf"[(\[]?(?:{_UNITS}|Mvar|-)?[)\]]?", as_text(cell)) for cell in row)
+def open_sheets(path: Path, wanted: Wanted, encoding: str | None) -> list[Sheet]:
+    """The sheets of a workbook, the files of an archive, or the one table of a text file. None is parsed yet."""
+    members = unpack(path)
+    if sum(member.is_workbook for member in members) > 1:
+        raise InputError("holds several workbooks; unpack it first")
+    sheets: list[Sheet] = []
+    for member in members:
+        name = member.name if member.packed else None
+        titles = [_stem(member.name), *([_stem(path.name)] if member.packed else [])]
+        if len(members) > 1 and member.suffix not in _TEXT and not member.is_workbook:
+            sheets.append(Sheet(name, titles))
+        elif member.suffix in _NOT_READ:
+            raise InputError(f"{member.suffix} files are not read; save the table as .xlsx or .csv")
+        elif member.is_archive:
+            raise InputError("holds another archive; unpack it first")
+        elif member.is_workbook:
+            book = _Workbook(member.data)
+            sheets += [_Worksheet(book, page, titles, wanted) for page in book.values.worksheets]
+        else:
+            sheets.append(_Text(member, path / member.name if member.packed else path, titles, wanted, encoding))
+    return sheets
 
 
-def _width(row: Sequence[Any]) -> int:
-    return next((i for i in range(len(row), 0, -1) if as_text(row[i - 1])), 0)
+def _stem(name: str) -> str:
+    path = PurePosixPath(name)
+    return path.stem if path.suffix.lower() in (*_TEXT, ".xlsx", ".xlsm", ".zip") else path.name
 
 
-def _check_shape(rows: int, columns: int, cells: int, most_cells: int) -> None:
-    limits = (rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns"), (cells, most_cells, "cells")
+def check_shape(rows: int, columns: int, cells: int, most_cells: int | None = None) -> None:
+    """Refuse a table that is past a limit."""
+    limits = (rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns"), (cells, most_cells or MAX_CELLS, "cells")
     for count, most, what in limits:
         if count > most:
             raise InputError(f"more than the limit of {most:,} {what}")
 
 
-def _mark(rows: Iterable[Sequence[Any]]) -> str | None:
-    cells = itertools.islice(itertools.chain.from_iterable(rows), _SAMPLE_CELLS)
-    marks = decimal_marks({as_text(cell) for cell in cells if isinstance(cell, str)})
-    return marks.pop() if len(marks) == 1 else None
+def _other_cells(rows: Sequence[Sequence[Any]], head: Head) -> Iterator[Any]:
+    return (cell for row in rows for cell, name in zip(row[1:], head.names[1:], strict=False) if name is None)
 
 
-def read_csv(path: Path, wanted: Wanted, encoding: str | None, decimal: str | None) -> Sheet:
-    """Read delimited text. Known columns and the first stay text; pandas converts the others where it can."""
-    text = read_text(path, encoding).rstrip("\n")
-    lines = text.count("\n") + 1
-    _check_shape(lines, 0, 0, MAX_CELLS)
-    delimiter, sample, at = _layout(text, wanted)
-    header = [as_text(cell) for cell in sample[at]]
-    width = max(map(len, sample[at:]))
-    _check_shape(lines, width, lines * width, MAX_CELLS)
-    if wanted.missing(header):
-        return Sheet(header, at + 1, pd.DataFrame(), None)
-    mark = decimal or _mark(sample[at + 1 :])
-    if mark is None and delimiter == "," and not any("," in cell for row in sample[at + 1 :] for cell in row):
-        mark = "."
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            cells = pd.read_csv(
-                io.BytesIO(text.encode()),
-                sep=delimiter,
-                names=range(width + 1),  # one more, to notice a row that is too long
-                index_col=False,
-                skiprows=at + 1,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                dtype={i: object for i, cell in enumerate(header) if i == 0 or wanted.name(cell)},
-                keep_default_na=False,
-                na_values=[""],
-                decimal=mark or "\x01",
-                float_precision="round_trip" if _LONG_NUMBER.search(text, 0, _SAMPLE_CHARACTERS) else "high",
-            )
-    except pd.errors.ParserError as error:
-        if long := re.search(r"in line (\d+), saw (\d+)", str(error)):
-            raise InputError(f"row {long[1]} has {long[2]} cells, but the header has {len(header)}") from None
-        if unclosed := re.search(r"inside string starting at row (\d+)", str(error)):
-            raise InputError(f"row {int(unclosed[1]) + 1} opens a quotation mark that is never closed") from None
-        raise
-    return Sheet(header, at + 1, cells.set_axis(cells.index + at + 2), mark)
+class _Layout(NamedTuple):
+    """The first rows as a delimiter splits them, and where in the text each ends."""
+
+    delimiter: str
+    rows: list[list[str]]
+    ends: list[int]
+    head: Head
 
 
-def _layout(text: str, wanted: Wanted) -> tuple[str, list[list[str]], int]:
-    """The delimiter, the first rows split by it, and the position of the header among them."""
-    start = text[:_SAMPLE_CHARACTERS]
-    if len(start) < len(text):
-        start = start[: max(start.rfind("\n"), 0)] or start
-    told = re.match(r'"?sep=(.)"?.*\n', start)
-    found = []
-    for delimiter in told[1] if told else _DELIMITERS:
-        rows: list[list[str]] = []
+class _Text(Sheet):
+    """Delimited text. Known columns and the first stay text; pandas converts the others where it can."""
+
+    def __init__(self, member: Member, path: Path, titles: list[str], wanted: Wanted, encoding: str | None) -> None:
+        super().__init__(member.name if member.packed else None, titles)
+        self._data, self._path, self._wanted, self._encoding = member.data, path, wanted, encoding
+
+    @cached_property
+    def _text(self) -> str:
+        text = decode(self._data, self._path, self._encoding).rstrip("\n")
+        self._data = b""
+        check_shape(text.count("\n") + 1, 0, 0)
+        return text
+
+    @property
+    def head(self) -> Head:
+        return self._layout.head
+
+    @cached_property
+    def _layout(self) -> _Layout:
+        start = self._text[:_SAMPLE_CHARACTERS]
+        if len(start) < len(self._text):
+            start = start[: max(start.rfind("\n"), 0)] or start
+        told = re.match(r'"?sep=([\t -!#-~])"?.*\n', start)
+        found, too_wide = [], 0
+        for delimiter in told[1] if told else _DELIMITERS:
+            rows, ends = _split(start, delimiter)
+            if (widest := max(map(len, rows), default=0)) > MAX_COLUMNS:
+                too_wide = widest
+            elif rows:
+                rows[0] = [] if told else rows[0]
+                head = self._wanted.find_head(rows)
+                sizes, size = [len(row) for row in rows[head.at :] if row], len(rows[head.at])
+                regular = size > 1 and 2 * sizes.count(size) > len(sizes)
+                fit = (len(set(head.names) - {None}), regular, size > 1)
+                found.append((fit, _Layout(delimiter, rows, ends, head)))
+        if not any(fit[1] for fit, _ in found):
+            check_shape(0, too_wide, 0)
+        if not found:
+            raise InputError("the first row is not a row of a table: it has a cell of over 100,000 characters")
+        return max(found, key=lambda candidate: candidate[0])[1]
+
+    def body(self, head: Head, decimal: str | None) -> Body:
+        delimiter, sample, ends, _ = self._layout
+        text, columns = self._text[ends[head.body - 1] :], max(map(len, sample[head.at :]))
+        check_shape(0, columns, max((self._text.count("\n") + 1) * columns, text.count(delimiter)))
+        mark = decimal or decimal_mark(_other_cells(sample[head.body :], head), delimiter == ",")
         try:
-            rows.extend(
-                itertools.islice(csv.reader(io.StringIO(start), delimiter=delimiter, skipinitialspace=True), 400)
-            )
-        except csv.Error:  # a cell of enormous length, or a whole row under the wrong delimiter
-            if not rows:
-                continue
-        if told:
-            rows[0] = []
-        at, known = wanted.find_header(rows)
-        sizes = [len(row) for row in rows[at:] if row]
-        regular = len(rows[at]) > 1 and 2 * sizes.count(len(rows[at])) > len(sizes)
-        found.append(((known, regular, len(rows[at]) > 1, -at), delimiter, rows, at))
-    if not found:
-        raise InputError("the first row is not a row of a table: it has a cell of over 100,000 characters")
-    best = max(found, key=lambda candidate: candidate[0][:3])
-    return best[1:]
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+                cells = pd.read_csv(
+                    io.BytesIO(f"{delimiter * columns}\n{text}".encode()),  # pandas would cut a first row that is long
+                    sep=delimiter,
+                    header=0,
+                    names=range(columns + 1),  # one more, to notice a row that is too long
+                    index_col=False,
+                    skip_blank_lines=False,
+                    skipinitialspace=True,
+                    dtype={i: object for i, name in enumerate(head.names) if i == 0 or name},
+                    keep_default_na=False,
+                    na_values=[""],
+                    decimal=mark or "\x01",
+                    float_precision="round_trip" if _LONG_NUMBER.search(text, 0, _SAMPLE_CHARACTERS) else "high",
+                )
+        except pd.errors.ParserError as error:
+            if long := re.search(r"in line (\d+), saw (\d+)", str(error)):
+                row = int(long[1]) + head.body - 1
+                raise InputError(f"row {row} has {long[2]} cells, but the header has {len(head.header)}") from None
+            if unclosed := re.search(r"inside string starting at row (\d+)", str(error)):
+                row = int(unclosed[1]) + head.body
+                raise InputError(f"row {row} opens a quotation mark that is never closed") from None
+            raise
+        return Body(cells.set_axis(cells.index + head.body + 1), mark, delimiter == ",")
 
 
-def read_xlsx(path: Path, wanted: Wanted, sheet: str | None) -> Sheet:
-    """Read the sheet asked for, or the only visible one that has the required columns."""
-    import openpyxl
+def _split(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
+    file, rows, ends = io.StringIO(text), [], []
+    try:
+        for row in itertools.islice(csv.reader(file, delimiter=delimiter, skipinitialspace=True), _SAMPLE_ROWS):
+            rows.append(row)
+            ends.append(file.tell())
+    except csv.Error:  # a cell of enormous length, or a whole row under the wrong delimiter
+        pass
+    return rows, ends
 
-    check_workbook(path)
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which are not read
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        page, at = _choose_sheet(book.worksheets, wanted, sheet)
-        values = page.iter_rows(min_row=at + 1, values_only=True)
-        if _scan(file, page):
-            formulas = openpyxl.load_workbook(file, read_only=True)[page.title]
+
+class _Workbook:
+    def __init__(self, data: bytes) -> None:
+        check_workbook(io.BytesIO(data))
+        self._data, self._archive = data, zipfile.ZipFile(io.BytesIO(data))
+        self.values = self.load(data_only=True)
+
+    def load(self, data_only: bool) -> Any:
+        import openpyxl
+
+        return openpyxl.load_workbook(io.BytesIO(self._data), read_only=True, data_only=data_only)
+
+    def scan(self, page: Any) -> bool:
+        """Refuse a sheet with too many cells before parsing it. True if it has formulas that no spreadsheet has run."""
+        cells, formulas = 0, False
+        with self._archive.open(page._worksheet_path) as xml:
+            while chunk := xml.read(1 << 24):
+                cells, formulas = cells + chunk.count(b"<c "), formulas or b"</f>" in chunk
+                check_shape(0, 0, cells, MAX_WORKBOOK_CELLS)
+        return formulas and b'fullCalcOnLoad="1"' in self._archive.read("xl/workbook.xml")
+
+    @cached_property
+    def has_percentages(self) -> bool:
+        """Whether any cell may be formatted as one. Only then are the formats read, which is slower."""
+        styles = self._archive.read("xl/styles.xml") if "xl/styles.xml" in self._archive.namelist() else b""
+        return bool(re.search(rb'%|numFmtId="(?:9|10)"', styles))
+
+
+class _Worksheet(Sheet):
+    def __init__(self, book: _Workbook, page: Any, titles: list[str], wanted: Wanted) -> None:
+        super().__init__(page.title, [page.title, *titles])
+        self._book, self._page, self._wanted, self.hidden = book, page, wanted, page.sheet_state != "visible"
+        page.reset_dimensions()  # some programs state them wrongly
+
+    @cached_property
+    def head(self) -> Head | None:
+        rows = list(self._page.iter_rows(max_row=HEADER_WITHIN + 1, values_only=True))
+        return self._wanted.find_head(rows) if any(map(width, rows[:HEADER_WITHIN])) else None
+
+    @property
+    def is_empty(self) -> bool:
+        return not any(map(width, self._page.iter_rows(max_row=MAX_ROWS, values_only=True)))
+
+    def body(self, head: Head, decimal: str | None) -> Body:
+        first, has_formulas = head.body + 1, self._book.scan(self._page)
+        values = self._page.iter_rows(min_row=first, values_only=not self._book.has_percentages)
+        if self._book.has_percentages:
+            values = ([_as_shown(cell) for cell in row] for row in values)
+        if has_formulas:
+            formulas = self._book.load(data_only=False)[self.name]
             formulas.reset_dimensions()
-            values = map(_with_formulas, values, formulas.iter_rows(min_row=at + 1, values_only=True))
-        rows, width, seen = [], 0, 0
-        for number, row in enumerate(values, at + 1):
+            values = map(_with_formulas, values, formulas.iter_rows(min_row=first, values_only=True))
+        numbers, rows, columns, seen = [], [], len(head.header), 0
+        for number, row in enumerate(values, first):
             seen += len(row)
-            if used := _width(row):
-                rows.append((number, row[:used]))
-                width = max(width, used)
-            _check_shape(number, width, max(seen, len(rows) * width), MAX_WORKBOOK_CELLS)
-    numbers, body = [number for number, _ in rows[1:]], [row for _, row in rows[1:]]
-    cells = pd.DataFrame(body, index=numbers, dtype=object).infer_objects()
-    return Sheet([as_text(cell) for cell in rows[0][1]], at + 1, cells, _mark(body), page.title)
+            if used := width(row):
+                numbers.append(number)
+                rows.append(row[:used])
+                columns = max(columns, used)
+            check_shape(number, columns, max(seen, (len(rows) + 1) * columns), MAX_WORKBOOK_CELLS)
+        cells = pd.DataFrame(rows, index=numbers, dtype=object).infer_objects()
+        return Body(cells, decimal_mark(_other_cells(rows, head), False))
 
 
-def _scan(file: BinaryIO, page: Any) -> bool:
-    """Refuse a sheet with too many cells before parsing it. True if it has formulas that no spreadsheet has run."""
-    cells, formulas = 0, False
-    with zipfile.ZipFile(file) as archive, archive.open(page._worksheet_path) as xml:
-        while chunk := xml.read(1 << 24):
-            cells, formulas = cells + chunk.count(b"<c "), formulas or b"</f>" in chunk
-            _check_shape(0, 0, cells, MAX_WORKBOOK_CELLS)
-        return formulas and b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+def _as_shown(cell: Any) -> Any:
+    """A percent sign in quotation marks or after a backslash is only text behind the number."""
+    is_percentage = type(cell.value) in (int, float) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)
+    return Percentage(round(100 * cell.value, 12)) if is_percentage else cell.value
 
 
 def _with_formulas(values: Sequence[Any], formulas: Sequence[Any]) -> list[Any]:
     """Libraries save a formula with no result, or with 0. It is kept as text, which no number column accepts."""
     return [value or formula for value, formula in zip(values, formulas, strict=True)]
-
-
-def _choose_sheet(pages: list[Any], wanted: Wanted, sheet: str | None) -> tuple[Any, int]:
-    if sheet is None:
-        chosen = [page for page in pages if page.sheet_state == "visible"]
-    else:
-        chosen = [page for page in pages if as_text(page.title).casefold() == as_text(sheet).casefold()]
-        if not chosen:
-            raise InputError(f"no sheet {sheet!r}; it has {shorten(quote(page.title) for page in pages)}")
-    found = []
-    for page in chosen:
-        page.reset_dimensions()  # some programs state them wrongly
-        rows = list(page.iter_rows(max_row=HEADER_WITHIN, values_only=True))
-        if any(map(_width, rows)):
-            at, known = wanted.find_header(rows)
-            fit = (-len(wanted.missing(rows[at])), _width(rows[at]) > 1, known > 0)
-            found.append((fit, page, at))
-    if not found:
-        raise InputError(
-            f"no table in the first {HEADER_WITHIN} rows of {'any sheet' if sheet is None else quote(sheet)}"
-        )
-    best = max(fit for fit, _, _ in found)
-    fitting = [(page, at) for fit, page, at in found if fit == best]
-    if len(fitting) > 1 and best[0] == 0:
-        titles = [quote(page.title) for page, _ in fitting]
-        raise InputError(f"several sheets hold such a table ({shorten(titles)}); choose one, as in sheet={titles[0]}")
-    return fitting[0]

@@ -5,7 +5,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, Ints, Texts
-from pp_congestion.errors import InputError, shorten, warn
+from pp_congestion.errors import InputError
 from pp_congestion.files.cells import CellError, find_elements
 from pp_congestion.files.tables import Table, read_table
 from pp_congestion.grid.checks import require_net
@@ -14,7 +14,6 @@ from pp_congestion.paths import FilePath
 from pp_congestion.study.inputs import next_label
 from pp_congestion.transactions.inputs import PARTY_TABLE, PRICES, ROLES, TABLE, add_transactions
 
-_OPTIONAL = ("name", *ROLES, "role", "bus", "et", "element", "share", "share_percent", "bidder", "order", *PRICES)
 _ALIASES = {
     "name": ("transaction",),
     "p_mw": ("mw", "quantity", "quantity_mw", "volume", "volume_mw"),
@@ -25,7 +24,8 @@ _ALIASES = {
     "share_percent": ("percent",),
     "compensation_price": ("compensation",),
 }
-_YES_NO = dict.fromkeys(("yes", "true", "y", "x", "1"), "yes") | dict.fromkeys(("no", "false", "n", "0"), "no")
+_UNITS = {"p_mw": "MW", "share": "p.u.", "share_percent": "%", "order": ""} | dict.fromkeys(PRICES, "EUR/MWh")
+_OF_PARTIES = ("role", "bus", "et", "element", "share", "share_percent", "bidder")
 
 
 def read_transactions(
@@ -38,7 +38,7 @@ def read_transactions(
     decimal: str | None = None,
     by: str | None = None,
 ) -> np.ndarray:
-    """Add the transactions in a CSV or xlsx file to the net, and return their indices.
+    """Add the transactions in a table (CSV or xlsx, packed or not) to the net, and return their indices.
 
     A row is either a whole transaction (``p_mw``, ``seller``, ``buyer``) or one party of a transaction (``name``,
     ``p_mw``, ``role``, ``bus``, ``share`` or ``share_percent``, and optionally ``bidder``, ``et`` and ``element``).
@@ -65,8 +65,9 @@ def read_transactions(
     table = read_table(
         path,
         required=("p_mw",),
-        optional=_OPTIONAL,
+        optional=("name", *ROLES, *_OF_PARTIES, "order", *PRICES),
         aliases=_ALIASES,
+        units=_UNITS,
         sheet=sheet,
         encoding=encoding,
         decimal=decimal,
@@ -94,6 +95,7 @@ def read_transactions(
         names.notna() & names.isin(known), f"is the name of a transaction in net.{TABLE} already", column="name"
     )
     deals = pd.DataFrame({"name": names.astype(object).where(names.notna(), None).values[first], **values})
+    table.warn_of_unread(("name", *values, *(_OF_PARTIES if "role" in table else ROLES)))
     try:
         rows = add_transactions(net, deals, parties, on_top=on_top)
     except InputError as error:
@@ -101,8 +103,6 @@ def read_transactions(
             raise table.error(str(error)) from None
         at = (first if error.table == TABLE else party_rows)[np.array(error.index, int) - next_label(net, error.table)]
         raise table.error(str(error).partition(": ")[2], rows=table.rows[at], column=error.column) from None
-    if unread := [name for name in table.columns if name and name not in ("p_mw", *_OPTIONAL)]:
-        warn(f"{table.source}: these columns are not read: {shorten(map(repr, unread))}.")
     return rows
 
 
@@ -125,7 +125,7 @@ def _parties(net: pandapowerNet, table: Table, by: str | None) -> pd.DataFrame:
         "share": table.numbers("share_percent", default=100.0) / 100
         if percent
         else table.numbers("share", default=1.0),
-        "bidder": table.choice("bidder", _YES_NO, default="no") == "yes",
+        "bidder": table.flags("bidder", default=False),
     }
     et = table.choice("et", UNIT_TYPES, default="")
     bus, element = np.full((2, len(table)), np.nan)

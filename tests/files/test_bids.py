@@ -59,8 +59,8 @@ def test_bids_are_added_or_replace(write):
 
 
 def test_a_size_under_an_unknown_header_is_reported(write):
-    with pytest.warns(pc.CongestionWarning, match=r"no column 'p_mw'.*Not read: 'P \(kW\)'"):
-        pc.read_bids(two_buses(), write("et,element,direction,price,P (kW)\ngen,0,up,9,500"))
+    with pytest.warns(pc.CongestionWarning, match=r"not read: 'Size'.*no column 'p_mw'"):
+        pc.read_bids(two_buses(), write("et,element,direction,price,Size\ngen,0,up,9,500"))
 
 
 @pytest.mark.parametrize("replace", [False, True])
@@ -96,7 +96,8 @@ def test_a_quantity_in_words_says_what_is_bid(write):
 @pytest.mark.parametrize(("cell", "size"), [("2,5", 2.5), ("", np.nan)])
 def test_a_quantity_in_numbers_is_the_size(write, header, cell, size):
     net = two_buses()
-    pc.read_bids(net, write(f"et;element;direction;price;{header};note\ngen;0;up;9;{cell};x\ngen;0;up;10;NaN;y"))
+    with pytest.warns(pc.CongestionWarning, match=r"these columns are not read: 'note'\.$"):
+        pc.read_bids(net, write(f"et;element;direction;price;{header};note\ngen;0;up;9;{cell};x\ngen;0;up;10;NaN;y"))
     np.testing.assert_equal(net.redispatch_bid.p_mw.values, [size, np.nan])
     assert "quantity" not in net.redispatch_bid
 
@@ -126,5 +127,21 @@ def test_an_unclear_quantity_is_refused(write, text, message):
 
 
 def test_reactive_power_under_a_header_of_its_own_is_reported(write):
-    with pytest.warns(pc.CongestionWarning, match="'q_mvar' is not read.*column 'quantity'"):
+    with pytest.warns(pc.CongestionWarning, match="not read: 'q_mvar'.*column 'quantity'"):
         pc.read_bids(two_buses(), write("et,element,direction,price,p_mw,q_mvar\nload,0,up,9,,5"))
+
+
+def test_a_day_beside_the_prices_does_not_settle_their_decimal_mark(write):
+    net, text = two_buses(), "Tag;Type;Element;Direction;Price;MW\n15.03;gen;0;up;1.500;"
+    with pytest.raises(pc.InputError, match=r"row 2, column 'Price': '1\.500' may mean 1\.5 or 1500"):
+        pc.read_bids(net, write(text + "10"))
+    with pytest.warns(pc.CongestionWarning, match="not read: 'Tag'"):
+        pc.read_bids(net, write(text + "2,5"))
+    assert net.redispatch_bid.price.tolist() == [1500]
+
+
+def test_a_header_that_says_index_is_obeyed(write):
+    net = case("zhao14")
+    net.load["name"] = net.load.index + 1
+    rows = pc.read_bids(net, write("et,element index,direction,price\nload,1,down,9"))
+    assert net.redispatch_bid.element[rows].tolist() == [1]

@@ -7,6 +7,7 @@ import pytest
 
 from pp_congestion.errors import InputError
 from pp_congestion.files.tables import read_table
+from pp_congestion.files.times import read_times
 
 
 @pytest.fixture
@@ -102,5 +103,5 @@ def test_workbook_dates_and_separate_times(tmp_path):
     frame.to_excel(tmp_path / "t.xlsx", index=False)
     table = read_table(tmp_path / "t.xlsx")
     assert table.timestamps("stamp").equals(true)
-    assert table.timestamps("date", time="time").equals(true)
+    assert read_times(table, []).stamps.equals(true)
     assert not table.is_numeric("stamp")

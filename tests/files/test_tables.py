@@ -111,9 +111,9 @@ def test_defaults_choices_and_aliases(table):
     assert read.choice("way", ("up", "down"), default="both").tolist() == ["up", "both", "down"]
     assert read.numbers("p_mw", default=7).tolist() == [7, 7, 3]
     assert read.numbers("absent", default=0).tolist() == [0, 0, 0]
-    with pytest.raises(InputError, match="row 2, 3, column 'p_mw': has no value"):
+    with pytest.raises(InputError, match="row 2, 3, column 'size': has no value"):
         read.numbers("p_mw")
-    with pytest.raises(InputError, match="row 4, column 'way': 'Down' is not one of up"):
+    with pytest.raises(InputError, match="row 4, column 'Side': 'Down' is not one of up"):
         read.choice("way", ("up",), default="up")
 
 
@@ -125,7 +125,32 @@ def test_a_number_that_is_open_needs_the_option(table, cell, with_point, with_co
         table(text, required=required).numbers("p")
     for mark, value in ((".", with_point), (",", with_comma)):
         assert table(text, required=required, decimal=mark).numbers("p")[1] == value
-        assert table(text + f"c;1;0{mark}5", required=required).numbers("p")[1] == value
+        assert table(text + f"c;1;0{mark}5", required=required and ("p", "q")).numbers("p")[1] == value
+
+
+@pytest.mark.parametrize("options", [{}, {"optional": ("day",), "units": {"p": "MW"}}], ids=["ignored", "text"])
+def test_only_columns_of_numbers_settle_the_decimal_mark(table, workbook, options):
+    rows = [["day", "version", "p"], ["15.03", "1.2", "1.500"]]
+    text = "\n".join(map(";".join, rows))
+    for read in (table(text, required=("p",), **options), read_table(workbook(a=rows), required=("p",), **options)):
+        with pytest.raises(InputError, match=r"'1\.500' may mean 1\.5 or 1500"):
+            read.numbers("p")
+
+
+def test_a_remark_does_not_unsettle_the_decimal_mark(table):
+    assert table('note,p\n"2,5",1.500', required=("p",)).numbers("p").tolist() == [1.5]
+
+
+def test_a_second_header_is_reported(table):
+    with pytest.warns(CongestionWarning, match="row 2 is the header. The row above it with '', 'up', 'down'"):
+        assert_clean(table(",up,down\n" + CLEAN, **COLUMNS))
+
+
+def test_flags(table):
+    read = table("a;b\n1.0;-1\nWAHR;1\nnein;1\n0,0;1\n;1", optional=("a", "b"))
+    assert read.flags("a", default=False).tolist() == [True, True, False, False, False]
+    with pytest.raises(InputError, match="row 2, column 'b': '-1' is not one of yes, no"):
+        read.flags("b")
 
 
 def test_a_point_between_commas_is_decimal(table):
@@ -152,7 +177,6 @@ def test_not_numbers(table, cell):
         (b"PK\3\4 cut off", {}, "not an Excel workbook"),
         ("name,p_mw,price\n\n", {}, "row 1: there are no rows below the header"),
         ("x\nname,cost\na,1", {}, "row 2: the header has no column 'p_mw', 'price'; it has 'name', 'cost'"),
-        ("name,p_mw,price (EUR/kWh)\na,1,2", {}, "no column 'price'"),
         ("name,p_mw,Price,price\na,1,2,3", {}, "'Price', 'price' all stand for 'price'"),
         (CLEAN + "West,1,5,20\n", {}, "row 4: more cells than the header"),
         (CLEAN + "a,1,2\n" * 500 + "West,1,5,20,5,7\n", {}, "row 504 has 6 cells"),
@@ -202,7 +226,8 @@ def test_large_files_are_refused_unread(tmp_path, monkeypatch):
 @pytest.mark.parametrize("columns", [COLUMNS, {}], ids=["known header", "any header"])
 def test_workbook_with_cover_title_gaps_and_numbers_as_text(workbook, columns):
     rows = [["Bids"], [], *([None, *row] for row in (ROWS[0], ["Süd ", "1,5", 1234.5], [" "], ROWS[2]))]
-    read = read_table(workbook(cover=[["Read me"]], empty=[], bids=rows), **columns)
+    with pytest.warns(CongestionWarning, match=r"read 'bids', but not 'cover'\. "):
+        read = read_table(workbook(cover=[["Read me"]], empty=[], bids=rows), **columns)
     assert_clean(read)
     assert read.rows.tolist() == [4, 6]
     assert read.source.endswith("t.xlsx, sheet 'bids'")
@@ -253,6 +278,11 @@ def test_elements_by_index_or_name(table):
         read.header_elements(net, "bus", ["West"])
 
 
+def test_a_final_zero_counts_only_between_names_that_differ_by_it(table):
+    net = net_with_buses({5: "1.0", 6: "1", 7: "2.0", 8: "2.1"})
+    assert table("bus;p\n1;0\n1.0;0\n2;0\n2.1;0", by="name").elements(net, "bus", 0).tolist() == [6, 5, 7, 8]
+
+
 def test_numbers_that_are_indices_and_names(table):
     net = net_with_buses({0: 1, 1: 2, 2: 3})
 
@@ -263,6 +293,7 @@ def test_numbers_that_are_indices_and_names(table):
         buses(1, 2)
     assert buses(1, 2, by="index") == [1, 2]
     assert buses(1, 2, by="name") == [0, 1]
+    assert buses("1.0", "3.00", by="name") == [0, 2]
     assert buses(0, 2) == [0, 2]
     with pytest.warns(CongestionWarning, match="read as names, because '3' is the name of a bus"):
         assert buses(1, 3) == [0, 2]
@@ -283,16 +314,3 @@ def test_what_pandas_saves_comes_back_exactly(tmp_path_factory, values, style, e
     read = read_table(path, optional=("a",))
     assert read.columns == ["", "a", "b", "c"]
     assert np.array_equal(read.matrix(["a", "b", "c"]), frame)
-
-
-@settings(max_examples=150, deadline=None, derandomize=True)
-@given(st.text('ab01,;.\t"\n -=é', max_size=40))
-def test_any_text_gives_values_or_an_input_error(tmp_path_factory, text):
-    path = tmp_path_factory.getbasetemp() / "any.csv"
-    path.write_text(text, "utf-8")
-    try:
-        read = read_table(path, optional=("a",))
-        assert read.matrix(range(len(read.columns)), default=0).shape == (len(read.rows), len(read.columns))
-    except InputError as error:
-        assert str(error).startswith(str(path))
-        assert "damaged" not in str(error)

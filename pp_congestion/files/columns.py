@@ -24,7 +24,7 @@ from pp_congestion.files.cells import (
     strip_percent,
     whole,
 )
-from pp_congestion.files.units import UNKNOWN, ZONE, Unit, parse_unit, rivals, scaled, shift, units_in_titles
+from pp_congestion.files.units import UNKNOWN, UNSURE, ZONE, Unit, parse_unit, rivals, scaled, shift, units_in_titles
 
 Column = str | int
 _FLAGS = dict.fromkeys(("yes", "y", "true", "x", "1", "ja", "wahr"), "yes")
@@ -211,8 +211,9 @@ class Table:
         """The positions of the other columns. One that holds each row's unit is refused, if that is not our own."""
         taken = {self._position(column) for column in read if not isinstance(column, str) or column in self}
         unread = [at for at in range(len(self.columns)) if at not in taken]
+        is_text = (self._cells.dtypes == "O").to_numpy()
         for at in unread:
-            if self._cells.dtypes.iloc[at] == "O":
+            if is_text[at]:
                 texts = self.text(at, default="")
                 units = {text: parse_unit(text) for text in set(texts) if len(text) > 1}
                 foreign = [text for text, unit in units.items() if unit and (unit.exponent or unit.kind == "MWh")]
@@ -293,6 +294,9 @@ class Table:
         stated = list(self.fields[at].units) if unit is None else self.stated(at, unit)
         shifts = [shift(each, unit) if unit is not None else None if each.exponent else 0 for each in stated]
         for each, by in zip(stated, shifts, strict=True):
+            if each.kind == UNSURE:
+                problem = f"may be under the {quote(each.text)} to its left; give every column its unit"
+                raise self.error(problem, column=at)
             if by is None or each.kind == UNKNOWN:
                 said = "is" if each in self.fields[at].units else "is, by the title or the name of its sheet or file,"
                 problem = f"{said} in {quote(each.text)}, which is not converted" + (f" to {unit}" if unit else "")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pp_congestion.files.cells import as_text, plain
-from pp_congestion.files.units import UNKNOWN, ZONE, Unit, header_units, split_unit, units_in_row
+from pp_congestion.files.units import UNKNOWN, UNSURE, ZONE, Unit, header_units, parse_unit, split_unit, units_in_row
 
 HEADER_WITHIN = 50
 _REMARK = re.compile(r"([^(\[]+)[(\[]([^()\[\]]+)[)\]]")
@@ -82,8 +82,14 @@ class Wanted:
             return found is not None
 
         above = [row for row in map(_texts, rows[:at]) if row]
-        if above and len(above[-1]) == len(header) and all(above[-1][1:]) and len(header) > 2 and take_units(above[-1]):
-            above.pop()
+        is_aligned = above and len(above[-1]) > 1 and (not above[-1][0] or len(above[-1]) > 2)  # not "Unit:", "kW"
+        if is_aligned and take_units(above[-1]):
+            last, row = None, above.pop()
+            for i in range(len(header)):  # a merged cell is saved as its first
+                if i < len(row) and row[i]:
+                    last = parse_unit(row[i])
+                elif last and last.exponent and not header_units(header[i]):
+                    units[i] += (Unit(last.text, UNSURE),)
         below = next((i for i in range(at + 1, min(len(rows), at + HEADER_WITHIN)) if width(rows[i])), None)
         body = below + 1 if below is not None and take_units(_texts(rows[below])) else at + 1
         return Head(header, names, units, above, at, body)

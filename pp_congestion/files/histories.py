@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pp_congestion.errors import InputError
-from pp_congestion.files.tables import read_table
+from pp_congestion.files.cells import plain
+from pp_congestion.files.tables import Table, read_table
 from pp_congestion.files.times import TIME_COLUMNS, read_times
 from pp_congestion.paths import FilePath
 
@@ -61,8 +62,10 @@ def read_history(
         dayfirst=dayfirst,
         timezone=timezone,
     )
-    has_saved_index = table.columns[0] == "" and not table.is_numeric(0)
-    times = read_times(table, [delivered], 0 if has_saved_index else None)
+    _refuse_total(table)
+    named = [table.columns.index(name) for name in ("date", "time") if name in table and name != delivered]
+    saved_index = [0] if table.columns[0] == "" and not table.is_numeric(0) else []
+    times = read_times(table, [delivered], next(iter(named + saved_index), None))
     table = times.table
     columns = {"delivered_mw": times.numbers(delivered, "MW", default=np.nan)}
     if "enrolled_mw" in table:
@@ -77,3 +80,10 @@ def read_history(
         table.refuse_unit_columns(read)
     index = None if times.stamps is None else times.stamps.rename("time")
     return pd.DataFrame(columns, index=index).sort_index(kind="stable")
+
+
+def _refuse_total(table: Table) -> None:
+    """In a history without times, nothing else would tell a sum from a value."""
+    is_total = [plain(text) in ("total", "sum", "summe", "gesamt") for text in table.text(0, default="")]
+    if is_total[-1] and not all(is_total):
+        raise table.error("is a total; remove it", rows=table.rows[-1:])

@@ -88,6 +88,10 @@ class Names:
                 stated = [*target.units, *table.stated(at, "MW")]
                 is_reactive = stated and stated[0].kind in ("Mvar", "Mvarh")
                 column = self._column or title.column or ("q_mvar" if is_reactive else "p_mw")
+                named = sorted({word for word in title.mentions if header_units(word)})
+                if len(named) > 1 and not self._column and not stated:
+                    problem = f"may be {' or '.join(named)}, by the titles and names; say which in the header"
+                    raise table.error(problem, rows=[table.header_row], column=at)
                 if self._column and title.column not in ("", column):
                     defaults["column"] = f"says {title.column}, but was read as {column}, as column= says."
                 elif not self._column and (others := [word for word in title.mentions if word != column]):

@@ -147,7 +147,10 @@ def _counted_steps(table: Table, at: int) -> pd.Index:
     steps = table.numbers(at, unit="")
     problem = "holds the steps, so it must be a whole number or a date (in a spreadsheet, formatted as one)"
     table.refuse((steps != steps.round()) | (np.abs(steps) > 2**53), problem, column=at)
-    table.refuse(pd.Index(steps).duplicated(), "repeats an earlier step", column=at)
+    problem = "repeats an earlier step"
+    if len(parts := [table.label(name) for name in TIME_COLUMNS if name in table]) > 1:
+        problem += f", and {shorten(parts)} give no date; add the year, month and day, or a column 'step'"
+    table.refuse(pd.Index(steps).duplicated(), problem, column=at)
     return pd.Index(steps.astype(np.int64))
 
 

@@ -113,9 +113,17 @@ class _Reader:
         elif otherwise is None and not (clocks and not table.is_numeric(clocks[0])):
             return None
         else:
-            days = self._take(clocks.pop(0) if otherwise is None else otherwise)
-            clocks = [name for name in clocks if table.columns.index(name) != otherwise]
-            count = None if count and table.columns.index(count) == otherwise else count
+            days = self._take(clocks.pop(0) if otherwise is None else table.columns[otherwise] or otherwise)
+            clocks = [name for name in clocks if name not in self.columns]
+            count = None if count in self.columns else count
+        if (
+            "end" in has
+            and not clocks
+            and not count
+            and "end" not in self.columns
+            and ":" not in _without_midnight(days)[0]
+        ):
+            clocks = [] if dates.is_date(self._first("end")) else ["end"]
         days = _without_midnight(days)
         if any(":" in text for text in days):
             return np.array([text if ":" in text else f"{text} 00:00" for text in days], dtype=object)
@@ -126,6 +134,9 @@ class _Reader:
 
     def ends(self, in_cells: pd.Series) -> np.ndarray | None:
         """Each row's end, which may be only a time of day."""
+        if {"end", "end_date"} & set(self.columns):
+            warn(f"{self.table.source}: the rows have an end but no start, so their times are those of their ends.")
+            return None
         if "end_date" in self._has and self.count is None:
             days = self._take("end_date")
             return _without_midnight(days) + " " + self._clock("end") if "end" in self._has else days

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-ZONE, UNKNOWN = "zone", "unknown"
+ZONE, UNKNOWN, UNSURE = "zone", "unknown", "unsure"
 _LONGEST = 300
 _PREFIXES = {"": -6, "k": -3, "m": 0, "g": 3, "t": 6}
 _POWERS = {"w": "MW", "var": "Mvar", "va": "MVA", "wh": "MWh", "varh": "Mvarh"}
@@ -48,7 +48,7 @@ _ZONE = (
     r"|(?:europe|america|asia|africa|australia)/\w+"
 )
 _WORD = rf"{_PRICE}|{_ZONE}|{_any_of({*_PLAIN, *_CURRENCIES} - set(_AMBIGUOUS))}"
-_BRACKETS = re.compile(r"[(\[] ?(?:in )?([^()\[\]]+?) ?[)\]]")
+_BRACKETS = re.compile(r"[(\[\uff08\uff3b] ?(?:in )?([^()\[\]\uff08\uff3b]+?) ?[)\]\uff09\uff3d]")
 _AT_END = re.compile(rf"(?i)(?:(?:^|[ _]in[ _]|[\s_.,/-]+|(?=%))(?P<unit>{_WORD})|[ _]in[ _](?P<short>[a-z]+))$")
 _ZONE_FIRST = re.compile(r"(?i)(utc)[ _](.+)")
 _IN_TEXT = re.compile(rf"(?i)(?<![^\W\d_])(?:{_WORD}|(?<=[(\[])w(?=[)\]])|(?<=\bin )w)(?![^\W_])")
@@ -71,8 +71,8 @@ def parse_unit(text: str) -> Unit | None:
         return None
     text = match[1] if (match := _BRACKETS.fullmatch(text)) else text.removeprefix("in ")
     name = text.lower()
-    if name in _PLAIN:
-        return Unit(text, *_PLAIN[name])
+    if known := _PLAIN.get(name) or _PLAIN.get(name.replace(" ", "")):
+        return Unit(text, *known)
     if name in _CURRENCIES:
         return Unit(text, "EUR", _CURRENCIES[name])
     if (price := re.fullmatch(_PRICE, text, re.IGNORECASE)) and price[2].lower() in _PER:
@@ -113,6 +113,7 @@ def units_in_row(cells: list[str], first_is_number: bool) -> list[Unit | None] |
     """The unit in each cell if this is a row of units, else None. Some of them may be of an unknown kind."""
     if any(re.match(r"[-+(]?[.,]?\d", cell) for cell in cells):
         return None
+    cells = [re.sub(r"(?i)^[pq][ _]", "", cell) for cell in cells]  # p_mw and Q (kvar) say no more than their units
     units = [None if _NO_UNIT.fullmatch(cell) else parse_unit(cell) or Unit(cell, UNKNOWN) for cell in cells]
     kinds = [unit.kind for unit in units if unit]
     starts_with_name = bool(units and units[0] and units[0].kind != ZONE and not first_is_number)

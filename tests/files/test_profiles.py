@@ -121,6 +121,8 @@ def test_names_and_headers_state_table_column_and_unit(net, tmp_path, name, head
     [
         "step,load 0,load 1\n,kvar,kvar\n0,8,9",
         "step,load 0,load 1\n\nUnit,[kvar],[kvar]\n0,8,9",
+        "step,load 0,load 1\n,Q (kvar),q_kvar\n0,8,9",
+        "Unit:,kvar\nstep,load 0,load 1\n0,8,9",
         ",kvar,kvar\nstep,load 0,load 1\n0,8,9",
         "Reactive power in kvar\n\nstep,load 0,load 1\n0,8,9",
     ],
@@ -156,6 +158,9 @@ def test_a_name_that_is_not_obeyed_is_reported(net, tmp_path, name, options, mes
         ("day.csv", "step,load 0 (p.u.)\n0,1", "is in 'p.u.', which is not converted to MW"),
         ("day.csv", "step,load.0.p_mw (kW)\n0,1", "is said to be in 'kW' and in 'mw'"),
         ("day.csv", "step,load 0 (hp)\n0,1", r"'0 \(hp\)' is not the index or name"),
+        ("p_mw and q_mvar.csv", "step,load 0\n0,1", "may be p_mw or q_mvar"),
+        ("day.csv", ",kW,\nstep,load 0,load 1\n0,1,2", "column 'load 1': may be under the 'kW' to its left"),
+        ("day.csv", "day,hour,load 0\n1,1,5\n1,2,5", "'day', 'hour' give no date"),
         ("day.csv", "step;load 0\n1.0;1.500\n2.0;2", "may mean 1.5 or 1500"),
     ],
 )

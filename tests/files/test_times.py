@@ -163,3 +163,18 @@ def test_a_time_column_that_is_not_needed_is_reported(net, tmp_path):
 def test_refused(read, header, row, options, message):
     with pytest.raises(pc.InputError, match=message):
         read(header, [row], **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("time,mw\n45488.75,1", "format these cells as dates"), ("site,mw\nA,1\nA,2\nTotal,3", "row 4: is a total")],
+)
+def test_a_history_whose_rows_are_no_times(tmp_path, text, message):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.raises(pc.InputError, match=message):
+        pc.read_history(tmp_path / "t.csv")
+
+
+def test_an_end_without_a_start_is_reported(read):
+    with pytest.warns(pc.CongestionWarning, match="their times are those of their ends"):
+        assert read("Datum;bis", ["01.01.2024;00:15", "01.01.2024;00:30"]).index.minute.tolist() == [15, 30]

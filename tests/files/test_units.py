@@ -27,7 +27,10 @@ def bid(net, tmp_path):
 @pytest.mark.parametrize(
     ("header", "values"),
     [
-        *((f"Price,{size}", [45, 0.009]) for size in ("kW", "P (kW)", "p_kw", "Volume in kW", "Quantity / KW")),
+        *(
+            (f"Price,{size}", [45, 0.009])
+            for size in ("kW", "P (kW)", "p_kw", "Volume in kW", "Quantity / KW", "P \uff08k W\uff09")
+        ),
         ("Price,P [W]", [45, 0.000009]),
         ("Price (EUR),Volume (GW)", [45, 9000]),
         ("Price (ct/kWh),MW", [450, 9]),

@@ -167,7 +167,7 @@ class _Text(Sheet):
                 cells = pd.read_csv(
                     io.BytesIO(f"{delimiter * columns}\n{text}".encode()),  # pandas would cut a first row that is long
                     sep=delimiter,
-                    header=0,
+                    header=None,
                     names=range(columns + 1),  # one more, to notice a row that is too long
                     index_col=False,
                     skip_blank_lines=False,
@@ -186,7 +186,7 @@ class _Text(Sheet):
                 row = int(unclosed[1]) + head.body
                 raise InputError(f"row {row} opens a quotation mark that is never closed") from None
             raise
-        return Body(cells.set_axis(cells.index + head.body + 1), mark, delimiter == ",")
+        return Body(cells.set_axis(cells.index + head.body, copy=False).iloc[1:], mark, delimiter == ",")
 
 
 def _split(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
@@ -214,11 +214,19 @@ class _Workbook:
     def scan(self, page: Any) -> bool:
         """Refuse a sheet with too many cells before parsing it. True if it has formulas that no spreadsheet has run."""
         cells, formulas = 0, False
+        for chunk in self._chunks(page):
+            cells, formulas = cells + chunk.count(b"<c "), formulas or b"</f>" in chunk
+            check_shape(0, 0, cells, MAX_WORKBOOK_CELLS)
+        return formulas and b'fullCalcOnLoad="1"' in self._archive.read("xl/workbook.xml")
+
+    def has_values(self, page: Any) -> bool:
+        """Whether any cell is filled, without parsing the sheet."""
+        return any(re.search(rb"[/:](?:v|is|f)>", chunk) for chunk in self._chunks(page))
+
+    def _chunks(self, page: Any) -> Iterator[bytes]:
         with self._archive.open(page._worksheet_path) as xml:
             while chunk := xml.read(1 << 24):
-                cells, formulas = cells + chunk.count(b"<c "), formulas or b"</f>" in chunk
-                check_shape(0, 0, cells, MAX_WORKBOOK_CELLS)
-        return formulas and b'fullCalcOnLoad="1"' in self._archive.read("xl/workbook.xml")
+                yield chunk
 
     @cached_property
     def has_percentages(self) -> bool:
@@ -240,7 +248,7 @@ class _Worksheet(Sheet):
 
     @property
     def is_empty(self) -> bool:
-        return not any(map(width, self._page.iter_rows(max_row=MAX_ROWS, values_only=True)))
+        return self.head is None and not self._book.has_values(self._page)
 
     def body(self, head: Head, decimal: str | None) -> Body:
         first, has_formulas = head.body + 1, self._book.scan(self._page)

@@ -125,7 +125,7 @@ def _table(path: Path, sheet: Sheet, head: Head, body: Body | None, wanted: Want
             twins = (quote(header) for header, own in zip(head.header, head.names, strict=True) if own == name)
             raise InputError(f"{place}: the columns {shorten(twins)} all stand for {name!r}; keep one")
     end = len(head.header)
-    cells = body.cells.reindex(columns=range(max(end, body.cells.shape[1])))
+    cells = body.cells.reindex(columns=range(max(end, body.cells.shape[1])), copy=False)
     filled = cells.notna().to_numpy(bool, copy=True)
     for i in np.flatnonzero(cells.dtypes == "O"):
         filled[:, i] = as_texts(cells[i]) != ""

@@ -126,6 +126,14 @@ def read(net, kind, path, options):
     return np.concatenate([frame.to_numpy(float).ravel() for frame in profiles])
 
 
-@pytest.mark.parametrize("seeds", [range(15), range(15, 30), slow(range(30, 1500))], ids=str)
+@pytest.mark.parametrize(("kind", "text"), SAMPLES, ids=range(len(SAMPLES)))
+def test_the_samples_are_read(tmp_path, kind, text):
+    net = two_buses()
+    net.gen["name"] = "Süd"
+    (tmp_path / "t.csv").write_text(text, "utf-8")
+    assert len(read(net, kind, tmp_path / "t.csv", {}))
+
+
+@pytest.mark.parametrize("seeds", [range(30), slow(range(30, 1500))], ids=str)
 def test_any_bytes(tmp_path, seeds):
     assert 0 < try_files(tmp_path, seeds) < len(seeds)

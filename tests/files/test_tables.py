@@ -233,6 +233,14 @@ def test_workbook_with_cover_title_gaps_and_numbers_as_text(workbook, columns):
     assert read.source.endswith("t.xlsx, sheet 'bids'")
 
 
+def test_hidden_sheets_and_late_tables_are_reported(workbook):
+    book = openpyxl.load_workbook(path := workbook(old=ROWS, new=ROWS, far=[[]] * 60 + ROWS))
+    book["old"].sheet_state, book.active = "hidden", 1
+    book.save(path)
+    with pytest.warns(CongestionWarning, match=r"read 'new', but not 'old' \(hidden\), 'far'"):
+        assert_clean(read_table(path, **COLUMNS))
+
+
 def test_several_sheets(workbook):
     path = workbook(old=[ROWS[0], ["x", 0, 0]], new=ROWS)
     with pytest.raises(InputError, match=r"several sheets hold such a table \('old', 'new'\)"):

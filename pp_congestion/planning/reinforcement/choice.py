@@ -13,6 +13,7 @@ import numpy as np
 from pp_congestion.arrays import Floats
 from pp_congestion.planning.reinforcement.valuation import members
 
+MOST_MISSES = 2
 MOST_LISTED = 200_000
 """The sets that the enumeration goes through, whether or not it runs them."""
 
@@ -46,7 +47,8 @@ class Choice:
         """The candidates, the best alone first."""
         self._follow_prices()
         self._improve(pairs=False)
-        self._thin_out()
+        self._drop_groups(self.best)
+        self._drop_groups(self._thin_out())
         self._improve(pairs=True)
         self.bound = self._enumerate()
         """No set has a higher net benefit."""
@@ -77,13 +79,13 @@ class Choice:
                 return
             chosen = following
 
-    def _thin_out(self) -> None:
+    def _thin_out(self) -> int:
         """Build everything, and drop what does not pay beside the rest. This finds measures that need each other."""
         chosen = 0
         for k in self._order:
             chosen |= 1 << k if not chosen & self._rivals[k] and self.cost[k] <= self._budget else 0
         if self._left <= 0:
-            return
+            return 0
         benefit = self._run(chosen)
         for k in reversed(self._order):
             if (
@@ -92,6 +94,23 @@ class Choice:
                 and not self._exceeds(benefit, without := self._run(chosen & ~(1 << k)))
             ):
                 chosen, benefit = chosen & ~(1 << k), without
+        return chosen
+
+    def _drop_groups(self, chosen: int) -> None:
+        """Measures that need each other may not pay as a whole. Each one's loss is then alike: all that they save."""
+        lost = {
+            k: -self.benefits[rest] + self.cost[k] for k in members(chosen) if self._try(rest := chosen & ~(1 << k))
+        }
+        for first in sorted(lost, key=lambda k: lost[k]):
+            if not (chosen >> first & 1 and self._try(rest := chosen & ~(1 << first))):
+                continue
+            misses = 0
+            for k in sorted(lost.keys() & members(rest), key=lambda k: abs(lost[k] - lost[first])):
+                if misses == MOST_MISSES or not self._try(fewer := rest & ~(1 << k)):
+                    break
+                gains = self._exceeds(self.benefits[fewer], self.benefits[rest])
+                rest, misses = (fewer, 0) if gains else (rest, misses + 1)
+            chosen = max(chosen, rest, key=lambda each: self.benefits[each])
 
     def _improve(self, *, pairs: bool) -> None:
         """Change one measure of the best set, or two, for as long as that helps."""

@@ -24,6 +24,7 @@ from pp_congestion.profiles.checks import check_profiles
 from pp_congestion.profiles.model import ProfileFrames
 from pp_congestion.progress import progress_bar
 from pp_congestion.redispatch.options import MAX_ITERATIONS, TOLERANCE_PERCENT, Options
+from pp_congestion.series.bunched import can_bunch
 from pp_congestion.series.period import Period
 from pp_congestion.series.run import summarise_period
 from pp_congestion.series.runner import Division
@@ -33,6 +34,8 @@ from pp_congestion.study.summary import amount, counted
 MOST_CANDIDATES = 500
 ALL_SETS_UP_TO, SETS_PER_CANDIDATE = 8, 3
 """By default every set of so many candidates may be run. Of more, so many sets for each."""
+FEW_STEPS = 1000
+"""Up to so many steps that are solved together, as many sets are run for more candidates as for few."""
 
 
 def rank_reinforcements(
@@ -99,7 +102,7 @@ def rank_reinforcements(
     Args:
         budget: the most that the ``annual_cost`` of the chosen measures may add up to.
         max_sets: how many sets of several measures may be run. By default all of up to 8 candidates, which proves
-            the choice, and else 3 for each candidate.
+            the choice, and else 3 for each candidate, or 256 where runs are quick.
         overload_price: what a MWh of overload that no redispatch removes counts for, so that no step is infeasible.
             By default 10,000, or 100 times the dearest bid or 10 times the shed price if that is more.
 
@@ -206,7 +209,8 @@ def _among(kind: Any, given: dict[str, Any]) -> Any:
 def _choose(valuer: Valuer, years: float, budget: float | None, max_sets: int | None, progress: bool) -> Choice:
     measures, count = valuer.candidates.measures, len(valuer.candidates.measures)
     if max_sets is None:
-        max_sets = 2**count - count - 1 if count <= ALL_SETS_UP_TO else SETS_PER_CANDIDATE * count
+        is_quick = can_bunch(valuer.first.model) and len(valuer.first.series) <= FEW_STEPS
+        max_sets = max(SETS_PER_CANDIDATE * count, 2**ALL_SETS_UP_TO * (count <= ALL_SETS_UP_TO or is_quick))
     with progress_bar("Ranking", count + min(max_sets, 2**count - count - 1), "runs", progress) as bar:
 
         def annual_saving(chosen: int) -> float:

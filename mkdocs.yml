@@ -22,6 +22,8 @@ nav:
       - Can I rely on demand response?: demand-response.md
   - Planner:
       - What does a year cost?: time-series.md
+      - How much more can connect?: hosting-capacity.md
+      - Which reinforcement pays?: reinforcements.md
       - Notebooks:
           - notebooks/planning_year.md
   - Market analyst:
@@ -36,7 +38,8 @@ nav:
       - Notebooks:
           - notebooks/zones_week.md
   - Data in and out:
-      - Tables and files: files.md
+      - Grid files: grids.md
+      - Tables: files.md
       - PyPSA networks: pypsa.md
       - Reports: reports.md
       - Plots: plots.md

@@ -16,10 +16,11 @@ from benchmarks.growth import growth, imports
 from benchmarks.jobs import CONTESTS as DC_CONTESTS
 from benchmarks.measure import hardware, timed, versions
 from benchmarks.period import horizons, period, period_growth
+from benchmarks.planning import planning
 from benchmarks.remedies import remedies
 
 CONTESTS = DC_CONTESTS | {
-    job.__name__: job for job in (ac_year, ac_outages, ac_secure, period, remedies, flow_based, decomposition)
+    job.__name__: job for job in (ac_year, ac_outages, ac_secure, period, remedies, flow_based, decomposition, planning)
 }
 TABLES = {table.__name__: table for table in (growth, imports, ac_cost, germany, period_growth, horizons)}
 JOBS = (*CONTESTS, *TABLES)

@@ -81,6 +81,17 @@ def with_zones_and_periods():
     return net
 
 
+def with_planning():
+    """A third, with the planner's tables."""
+    net, profiles = trap_net("plain"), {("load", "p_mw"): pd.DataFrame({0: [80.0, 30.0]})}
+    pc.create_reinforcement(net, "line", 0, {"max_i_ka": 1.0}, annual_cost=1e4, name="new conductors")
+    pc.create_reinforcement(net, "line", 1, {"parallel": 2}, annual_cost=1e6)
+    pc.find_hosting_capacity(net, flow="ac", outages=[("line", 2)], profiles=profiles, curtailment=0.03)
+    pc.fit_applications(net, {1: 5000.0, 2: 10.0}, profiles=profiles)
+    pc.rank_reinforcements(net, profiles)
+    return net
+
+
 def our_tables(net):
     theirs = {*case("empty"), "res_gen_3ph"}  # pandapower 3.4 lacks the last
     return {name: net[name] for name in net.keys() - theirs if isinstance(net[name], pd.DataFrame)}
@@ -123,6 +134,17 @@ def test_a_net_with_zones_and_periods_stays_usable_and_its_columns_are_still_wri
     bills = net.res_allocation_zone.cost.to_numpy()
     assert list(pc.allocate_cost_to_zones(net, zones="zone").bills.values()) == pytest.approx(bills)
     pc.apply_redispatch(net)
+    assert excess_percent(solved(net)).max() < 1e-4
+
+
+@pytest.mark.slow
+def test_a_net_with_plans_stays_usable_and_its_columns_are_still_written(tmp_path):
+    net, now = pp.from_json(str(DATA / "saved_planning_v2.json")), with_planning()
+    assert [records.stale_reason(net, record) for record in records.records(net).values()] == [""] * 3
+    for name, table in our_tables(net).items():
+        assert set(table.columns) <= set(now[name].columns), name
+    pc.write_report(net, tmp_path / "report.html")
+    assert pc.apply_reinforcements(net).tolist() == [0]
     assert excess_percent(solved(net)).max() < 1e-4
 
 

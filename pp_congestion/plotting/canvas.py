@@ -82,8 +82,19 @@ class Canvas:
 
     def middles(self, rows: Ints) -> Complexes:
         """The point halfway along each branch."""
-        paths = [self.paths[row] for row in rows]
-        return np.array([(path[len(path) // 2] + path[(len(path) - 1) // 2]) / 2 for path in paths], complex)
+        return np.array([halfway(self.paths[row]) for row in rows], complex)
+
+    def path_of(self, et: str, element: int) -> Complexes:
+        """Where any element is, in service or not. A bus, a unit or a switch at a branch has one point."""
+        if et == "bus":
+            return self.at([element])
+        row, columns = self.net[et].index.get_loc(element), BUS_COLUMNS[et]
+        if et == "line" and len(self._routes.get(row, ())) > 1:
+            return self._routes[row]
+        if et == "switch" and words(self.net, et, "et")[row] == "b":
+            columns = ("bus", "element")
+        points = self.at([labels(self.net, et, column)[row] for column in columns])
+        return points.mean(keepdims=True) if et == "trafo3w" else points
 
     def start(self, ax: Axes, title: str) -> list[Line2D]:
         """Turn the axes into a map with bus couplers and dclines, and return the entries for the legend."""
@@ -105,9 +116,12 @@ class Canvas:
 
     def lines(self, ax: Axes, rows: Ints, color: Any, width: float, **style: Any) -> None:
         """Draw branches in one colour or in one each, the wider ones on top."""
-        paths = [_xy(self.paths[row]) for row in rows]
-        lines = LineCollection(paths, colors=color, linewidths=width * self.scale, zorder=1 + width / 10, **style)
-        ax.add_collection(lines)
+        self.draw_paths(ax, [self.paths[row] for row in rows], color, width, **style)
+
+    def draw_paths(self, ax: Axes, paths: list[Complexes], color: Any, width: float, **style: Any) -> None:
+        """The same for any paths."""
+        style |= {"colors": color, "linewidths": width * self.scale, "zorder": 1 + width / 10}
+        ax.add_collection(LineCollection(list(map(_xy, paths)), **style))
 
     def rings(self, ax: Axes, rows: Ints, color: Any) -> bool:
         """Circle a few branches if the grid is large or one is too short to see. Say if that was done."""
@@ -160,6 +174,11 @@ class Canvas:
                 bbox={"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": LIGHT, "alpha": 0.9},
                 arrowprops=leader,
             ).set_in_layout(False)
+
+
+def halfway(path: Complexes) -> complex:
+    """The middle one of a path's points, or the point between the middle two."""
+    return complex(path[len(path) // 2] + path[(len(path) - 1) // 2]) / 2
 
 
 def _xy(points: Complexes) -> np.ndarray:

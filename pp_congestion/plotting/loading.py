@@ -1,7 +1,7 @@
 """Maps of the loading, as scheduled and after a redispatch."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,15 @@ _CLASSES = (
 )
 
 
+class MoveGroup(NamedTuple):
+    """Moves of one kind. ``mw`` has their size by bus, the largest first."""
+
+    label: str
+    marker: str
+    color: str
+    mw: pd.Series
+
+
 def plot_congestion(net: pandapowerNet, *, ax: Axes | None = None) -> Axes:
     """Map the result of ``find_congestion``: each branch by its loading in percent of its limit.
 
@@ -54,7 +63,7 @@ def plot_congestion(net: pandapowerNet, *, ax: Axes | None = None) -> Axes:
     )
     canvas = Canvas(net, grid.branches)
     ax = style.own_axes(ax, style.MAP_INCHES)
-    entries = _draw_loading(ax, canvas, flow.loading_percent, net.get("res_congestion"), "As scheduled")
+    entries = draw_loading(ax, canvas, flow.loading_percent, net.get("res_congestion"), "As scheduled")
     if record.options.get("voltage_limits"):
         entries += _draw_voltages(ax, canvas, read_voltages(net, "congestion").after)
     style.legend_below(ax, entries, columns=3, drop_pt=4)
@@ -83,11 +92,11 @@ def plot_redispatch(net: pandapowerNet, *, ax: Sequence[Axes] | None = None) -> 
     canvas, actions = Canvas(net, build_grid(net).branches), stored_switchings(net, "redispatch")
     switched = switched_canvas(canvas, actions)
     before, after = _pair(ax)
-    first, last = _loading(canvas, "loading_before_percent"), _loading(switched, "loading_percent")
-    broken = _unswitched_overloads(net, record) if len(actions) else _broken_limits(net, canvas, first)
+    first, last = branch_column(canvas, "loading_before_percent"), branch_column(switched, "loading_percent")
+    broken = unswitched_overloads(net, record) if len(actions) else broken_limits(net, canvas, first)
     left, title = net.get("res_redispatch_overload"), "After all actions" if len(actions) else "After redispatch"
-    entries = _draw_loading(before, canvas, first, broken, "Before")
-    entries += _draw_loading(after, switched, last, left, title, hidden=cut_rows(switched, actions))
+    entries = draw_loading(before, canvas, first, broken, "Before")
+    entries += draw_loading(after, switched, last, left, title, hidden=cut_rows(switched, actions))
     if record.options.get("voltage_limits"):
         voltages = read_voltages(net, "redispatch")
         entries += _draw_voltages(before, canvas, voltages.before) + _draw_voltages(after, canvas, voltages.after)
@@ -108,7 +117,7 @@ def _pair(ax: Sequence[Axes] | None) -> tuple[Axes, Axes]:
     return given[0], given[1]
 
 
-def _loading(canvas: Canvas, column: str) -> Floats:
+def branch_column(canvas: Canvas, column: str) -> Floats:
     """A column of ``res_redispatch_branch``, which may also list branches that are open on this map."""
     table, loading = canvas.net.res_redispatch_branch, np.full(len(canvas.branches), np.nan)
     rows = canvas.rows(table)
@@ -116,24 +125,24 @@ def _loading(canvas: Canvas, column: str) -> Floats:
     return loading
 
 
-def _is_permanent(table: pd.DataFrame) -> Bools:
+def is_permanent(table: pd.DataFrame) -> Bools:
     """The rows that are about a permanent limit after an outage."""
     return np.asarray(table.curative if "curative" in table else np.zeros(len(table)), bool)
 
 
-def _broken_limits(net: pandapowerNet, canvas: Canvas, intact: Floats) -> pd.DataFrame | None:
+def broken_limits(net: pandapowerNet, canvas: Canvas, intact: Floats) -> pd.DataFrame | None:
     """The overloads before the redispatch, with the columns of ``res_congestion`` that the map needs."""
     limits = net.get("res_redispatch_limit")
     if limits is None:  # to_excel drops empty tables
         return None
     broken = limits[limits.overload_before_mw > 1e-6]
     rows, branches = canvas.rows(broken), canvas.branches
-    limit_percent = np.where(_is_permanent(broken), branches.max_percent[rows], branches.max_percent_nminus1[rows])
+    limit_percent = np.where(is_permanent(broken), branches.max_percent[rows], branches.max_percent_nminus1[rows])
     after_outage = (1 + broken.overload_before_mw / broken.limit_mw) * limit_percent
     return broken.assign(loading_percent=np.where(broken.outage_et.isna(), intact[rows], after_outage))
 
 
-def _unswitched_overloads(net: pandapowerNet, record: Record) -> pd.DataFrame:
+def unswitched_overloads(net: pandapowerNet, record: Record) -> pd.DataFrame:
     """The same before a switching. They are found anew, as ``res_redispatch_limit`` is of the switched grid."""
     rules = record.options.get("outages")
     study = Study(net, outages=Outages(**rules) if rules else None, flow=FlowOptions.among(record.options))
@@ -144,15 +153,16 @@ def _unswitched_overloads(net: pandapowerNet, record: Record) -> pd.DataFrame:
     return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
 
 
-def _draw_loading(
+def draw_loading(
     ax: Axes, canvas: Canvas, loading: Floats, overloads: pd.DataFrame | None, title: str, *, hidden: Ints | None = None
 ) -> list[Line2D]:
+    """Draw the branches by their loading, and return the entries for the legend. ``hidden`` rows are left out."""
     if overloads is None:
         overloads = pd.DataFrame(columns=["et", "element", "outage_et", "loading_percent"])
-    worst = overloads.assign(curative=_is_permanent(overloads))
+    worst = overloads.assign(curative=is_permanent(overloads))
     worst = worst.sort_values(["curative", "loading_percent"], ascending=[True, False])
     worst = worst.drop_duplicates(["et", "element"])
-    rows, permanent, branches = canvas.rows(worst), _is_permanent(worst), canvas.branches
+    rows, permanent, branches = canvas.rows(worst), is_permanent(worst), canvas.branches
     outage = ~np.isin(rows, canvas.rows(overloads[overloads.outage_et.isna()]))
     count = counted(len(rows), "branch", "branches") if len(rows) else "no branch"
     after_outage = f", {outage.sum():,} only after an outage" if outage.any() else ""
@@ -197,9 +207,15 @@ def _power(p_mw: float) -> str:
     return f"{p_mw:,.1f} MW" if p_mw >= 1 else f"{1000 * p_mw:.3g} kW"
 
 
-def _draw_moves(ax: Axes, canvas: Canvas, net: pandapowerNet, ac: bool) -> list[Line2D]:
+def unit_moves(net: pandapowerNet) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rows of ``res_redispatch`` that move, the largest move first: those of units, and those of dclines."""
     moves = net.res_redispatch[net.res_redispatch.delta_p_mw.abs() > 1e-6]
-    units, entries = moves[moves.et != "dcline"], []
+    moves = moves.sort_values("delta_p_mw", key=abs, ascending=False, kind="stable")
+    return moves[moves.et != "dcline"], moves[moves.et == "dcline"]
+
+
+def move_groups(units: pd.DataFrame) -> list[MoveGroup]:
+    """The moves summed by bus, for each kind that occurs: up, down and load shed."""
     injected = units.delta_p_mw.where(~units.et.isin(["load", "storage"]), -units.delta_p_mw)
     shed = units.shed_mw > 1e-6
     kinds = (
@@ -207,22 +223,29 @@ def _draw_moves(ax: Axes, canvas: Canvas, net: pandapowerNet, ac: bool) -> list[
         (injected < 0, "down", "v", style.ORANGE),
         (shed, "load shed", "^", style.PURPLE),
     )
-    by_bus = [injected[chosen].abs().groupby(units.bus[chosen]).sum() for chosen, *_ in kinds]
-    most = max((mw.max() for mw in by_bus if len(mw)), default=0.0)
+    groups = []
+    for chosen, word, marker, color in kinds:
+        if len(mw := injected[chosen].abs().groupby(units.bus[chosen]).sum().sort_values(ascending=False)):
+            groups.append(MoveGroup(f"{word}: {_power(mw.sum())}", marker, color, mw))
+    return groups
+
+
+def _draw_moves(ax: Axes, canvas: Canvas, net: pandapowerNet, ac: bool) -> list[Line2D]:
+    units, moved_links = unit_moves(net)
+    groups, entries = move_groups(units), []
+    most = max((group.mw.max() for group in groups), default=0.0)
     area = 520 * canvas.scale**0.6
-    for mw, (_, label, marker, color) in zip(by_bus, kinds, strict=True):
-        if len(mw):
-            mw = mw.sort_values(ascending=False)
-            points, size = canvas.at(mw.index), np.maximum(area * mw / most, 14)
-            look: dict[str, Any] = {"marker": marker, "color": color, "label": f"{label}: {_power(mw.sum())}"}
-            ax.scatter(points.real, points.imag, size, edgecolors="white", linewidths=0.4, zorder=4.5, **look)
-            entries.append(Line2D([], [], linestyle="", markersize=9, **look))
+    for label, marker, color, mw in groups:
+        points, size = canvas.at(mw.index), np.maximum(area * mw / most, 14)
+        look: dict[str, Any] = {"marker": marker, "color": color, "label": label}
+        ax.scatter(points.real, points.imag, size, edgecolors="white", linewidths=0.4, zorder=4.5, **look)
+        entries.append(Line2D([], [], linestyle="", markersize=9, **look))
     if most:
         look = {"markersize": area**0.5, "markerfacecolor": "none", "label": f"area of {_power(most)}"}
         entries.append(Line2D([], [], linestyle="", marker="^", color=style.GREY, **look))
 
     taps = net.get("res_redispatch_tap", pd.DataFrame(columns=["tap_pos", "tap_pos_before"]))
-    links = net.dcline.loc[moves.element[moves.et == "dcline"]]
+    links = net.dcline.loc[moved_links.element]
     shifters = canvas.middles(canvas.rows(taps[taps.tap_pos != taps.tap_pos_before]))
     points = np.r_[shifters, (canvas.at(links.from_bus) + canvas.at(links.to_bus)) / 2]
     if len(points):

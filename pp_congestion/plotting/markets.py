@@ -22,9 +22,9 @@ _PRICES = {
     "loss": "loss part of the price",
     "price_unconstrained": "price without limits",
 }
-_DESIGNS = {"flow_based": "Flow-based", "ntc": "NTC"}
+DESIGNS = {"flow_based": "Flow-based", "ntc": "NTC"}
 _MAX_NAMED_ZONES = 40
-_MAX_LEGEND_ZONES = 12
+MAX_LEGEND_ZONES = 12
 
 
 def plot_prices(net: pandapowerNet, column: str = "price", *, ax: Axes | None = None) -> Axes:
@@ -48,9 +48,8 @@ def plot_prices(net: pandapowerNet, column: str = "price", *, ax: Axes | None = 
     pricing = require(net, "market", "clear_market").options["pricing"]
     branches = build_grid(net).branches
     canvas, price = Canvas(net, branches), net.res_market_bus[column].astype(float).dropna()
-    span = " to ".join(dict.fromkeys([amount(price.min()), amount(price.max())]))
     ax = style.own_axes(ax, style.MAP_INCHES)
-    entries = canvas.start(ax, f"{_DESIGNS.get(pricing, pricing.capitalize())} market: {span} per MWh")
+    entries = canvas.start(ax, f"{DESIGNS.get(pricing, pricing.capitalize())} market: {style.span(price)} per MWh")
     canvas.lines(ax, branches.public, style.LIGHT, 1.6)
     table = net.res_market_branch
     binding = table[table.shadow_price > 1e-9]
@@ -105,15 +104,15 @@ def plot_zones(net: pandapowerNet, zones: ZoneOption = None, *, ax: Axes | None 
         entries.append(canvas.group(ax, gates, "flowgate", style.DARK, 5.0, ringed=True))
 
     sizes = np.bincount(zone[zone >= 0])
-    looks = _zone_looks(sizes, ends[between])
+    looks = zone_looks(sizes, ends[between])
     for look in pd.unique(looks[style.largest(sizes, len(sizes))]):
         own = (zone >= 0) & (looks[zone] == look)
-        points, (marker, color) = canvas.points[own], _look(look)
+        points, (marker, color) = canvas.points[own], marker_and_colour(look)
         area = np.maximum(0.8 * canvas.dot_area, 55 / sizes[zone[own]] ** 0.25)  # a small zone must not get lost
         ax.scatter(points.real, points.imag, area, color=color, marker=marker, lw=0, zorder=4)
     labels = [style.literal(f"{name:g}" if isinstance(name, float) else name) for name in names]
-    if len(names) <= _MAX_LEGEND_ZONES:
-        for label, size, (marker, color) in zip(labels, sizes, map(_look, looks), strict=True):
+    if len(names) <= MAX_LEGEND_ZONES:
+        for label, size, (marker, color) in zip(labels, sizes, map(marker_and_colour, looks), strict=True):
             text = f"zone {label}: {counted(size, 'bus', 'buses')}"
             entries.append(Line2D([], [], linestyle="", marker=marker, color=color, label=text))
     if len(names) > len(style.PALETTE):
@@ -127,11 +126,12 @@ def plot_zones(net: pandapowerNet, zones: ZoneOption = None, *, ax: Axes | None 
     return ax
 
 
-def _look(look: int) -> tuple[str, str]:
+def marker_and_colour(look: int) -> tuple[str, str]:
+    """What one of ``zone_looks`` stands for."""
     return style.MARKERS[look % len(style.MARKERS)], style.PALETTE[look % len(style.PALETTE)]
 
 
-def _zone_looks(sizes: Ints, borders: Ints) -> Ints:
+def zone_looks(sizes: Ints, borders: Ints) -> Ints:
     """A pair of colour and marker for each zone: the least used, and then the one least like its neighbours."""
     count, colours = len(sizes), len(style.PALETTE)
     if count <= colours:

@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats
-from pp_congestion.errors import InputError, check_choice, check_count, shorten
+from pp_congestion.errors import InputError, check_choice, check_count
 from pp_congestion.grid.columns import numbers
 from pp_congestion.plotting import style
 from pp_congestion.plotting.timeline import Timeline, timeline
@@ -125,7 +125,7 @@ def plot_price_duration(net: pandapowerNet, buses: Iterable[int] | None = None, 
     table, step_hours = net.res_market_series_step, float(options["step_hours"])
     if buses is not None:
         prices = net.res_market_series_price
-        wanted = _listed("buses", buses, prices.bus.unique(), "res_market_series_price")
+        wanted = style.listed("buses", buses, prices.bus.unique(), "res_market_series_price")
         names = style.element_labels(net, ["bus"] * len(wanted), wanted)
         own = [prices.price[prices.bus == bus] for bus in wanted]
         curves = list(zip(names, own, style.PALETTE, strict=False))
@@ -207,7 +207,9 @@ def plot_state_of_charge(
     stored, every_step = net[f"res_{study}_storage"], net[f"res_{study}_step"]
     table, elements = _chosen(every_step, steps), pd.Index(stored.element.unique())
     time = timeline(table, float(options["step_hours"]), start)
-    wanted = list(elements) if storages is None else _listed("storages", storages, elements, f"res_{study}_storage")
+    wanted = (
+        list(elements) if storages is None else style.listed("storages", storages, elements, f"res_{study}_storage")
+    )
     if storages is None and len(wanted) > _MAX_SEPARATE:
         groups = [(f"sum of {counted(len(wanted), 'storage')}", wanted)]
     else:
@@ -274,12 +276,3 @@ def _chosen(table: pd.DataFrame, steps: slice | None) -> pd.DataFrame:
     if not len(chosen := table.iloc[steps]):
         raise InputError(f"steps selects none of the {len(table):,} steps, which count from 0")
     return chosen
-
-
-def _listed(name: str, given: Any, known: Any, table: str) -> list[int]:
-    wanted = [] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
-    if not 0 < len(wanted) <= len(style.PALETTE) or not all(isinstance(each, int | np.integer) for each in wanted):
-        raise InputError(f"{name} must list 1 to {len(style.PALETTE)} indices, not {given!r}")
-    if missing := [each for each in wanted if each not in known]:
-        raise InputError(f"{name} lists {shorten(missing)}, which net.{table} does not have")
-    return list(dict.fromkeys(wanted))

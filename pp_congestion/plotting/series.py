@@ -121,7 +121,7 @@ def plot_calendar(
     active = values[np.abs(values) > 1e-9]
     if len(active):
         norm, extend = style.colour_range(active)
-        style.colour_bar(ax, draw(np.where(zero, np.nan, cells), _scale(), norm), name, extend)
+        style.colour_bar(ax, draw(np.where(zero, np.nan, cells), hours_scale(), norm), name, extend)
     failed = steps.reason.notna().to_numpy() if "reason" in steps else np.zeros(len(steps), bool)
     if failed.any():
         x, y = day[failed] + 0.5, (slot[failed] + 0.5) * 24 / slots
@@ -158,7 +158,7 @@ def plot_congested_hours(net: pandapowerNet, *, ax: Axes | None = None) -> Axes:
     entries = canvas.start(ax, title)
     entries.append(canvas.group(ax, np.setdiff1d(branches.public, rows), "never congested", style.LIGHT, 1.6))
     if len(rows):
-        colours = ScalarMappable(Normalize(0, hours.max()), _scale())
+        colours = ScalarMappable(Normalize(0, hours.max()), hours_scale())
         canvas.lines(ax, rows, colours.to_rgba(hours), 7.0)
         canvas.rings(ax, rows, colours.to_rgba(hours))
         style.colour_bar(ax, colours, "congested (h)")
@@ -192,6 +192,6 @@ def _title(steps: pd.DataFrame, step_hours: float) -> str:
     return f"Congested for {overloaded:,g} {of_all}"
 
 
-def _scale() -> ListedColormap:
+def hours_scale() -> ListedColormap:
     """From light to dark, without the yellow that would vanish on white."""
     return ListedColormap(colormaps["viridis"](np.linspace(0.85, 0, 256)))

@@ -16,8 +16,9 @@ from matplotlib.ticker import FuncFormatter
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats
-from pp_congestion.errors import InputError
+from pp_congestion.errors import InputError, shorten
 from pp_congestion.grid.model import table_of
+from pp_congestion.study.summary import amount
 
 # The palette of M. Okabe and K. Ito, "Color Universal Design".
 BLUE, ORANGE, GREEN, PURPLE, SKY, RED, YELLOW = PALETTE = (
@@ -116,10 +117,10 @@ def legend_below(ax: Axes, handles: Iterable[Any] | None = None, *, columns: int
     )
 
 
-def literal(text: Any) -> str:
+def literal(text: Any, most: int = _MAX_NAME) -> str:
     """A user's text for a plot: on one line, shortened, and never read as a formula."""
     plain = " ".join("".join(c if c.isprintable() else " " for c in str(text)).split())
-    return (plain if len(plain) <= _MAX_NAME else plain[: _MAX_NAME - 1] + "…").replace("$", r"\$")
+    return (plain if len(plain) <= most else plain[: most - 1] + "…").replace("$", r"\$")
 
 
 def element_labels(net: pandapowerNet, types: Iterable[str], elements: Iterable[int]) -> list[str]:
@@ -135,3 +136,18 @@ def element_labels(net: pandapowerNet, types: Iterable[str], elements: Iterable[
 def largest(values: Any, count: int) -> np.ndarray:
     """The positions of the ``count`` largest values, the largest first."""
     return np.argsort(-np.asarray(values, float), kind="stable")[:count]
+
+
+def listed(name: str, given: Any, known: Any, table: str) -> list[int]:
+    """The indices that a user names, one for each colour at most."""
+    wanted = [] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if not 0 < len(wanted) <= len(PALETTE) or not all(isinstance(each, int | np.integer) for each in wanted):
+        raise InputError(f"{name} must list 1 to {len(PALETTE)} indices, not {given!r}")
+    if missing := [each for each in wanted if each not in known]:
+        raise InputError(f"{name} lists {shorten(missing)}, which net.{table} does not have")
+    return list(dict.fromkeys(wanted))
+
+
+def span(values: pd.Series) -> str:
+    """``1.00 to 2.50``, or one figure if the ends are the same."""
+    return " to ".join(dict.fromkeys([amount(values.min()), amount(values.max())]))

@@ -48,7 +48,7 @@ def draw_switching(ax: Axes, before: Canvas, after: Canvas, actions: Switchings)
             continue
         hosts = interrupted(canvas.net, own)
         rows = canvas.branches.find(hosts.et, hosts.element)
-        points = _places(canvas, own, rows)
+        points = action_points(canvas, own, rows)
         if not closed:  # what is closed is drawn with the other branches
             canvas.lines(ax, rows[rows >= 0], style.DARK, 2.0, linestyle=":", label="open branch")
             couplers = canvas.net.switch.loc[hosts.element[(hosts.et == "switch") & (rows < 0)]]
@@ -63,7 +63,7 @@ def draw_switching(ax: Axes, before: Canvas, after: Canvas, actions: Switchings)
     return entries
 
 
-def _places(canvas: Canvas, actions: Switchings, rows: Ints) -> Complexes:
+def action_points(canvas: Canvas, actions: Switchings, rows: Ints) -> Complexes:
     """The middle of a branch or a coupler. A switch at a branch is near its own end of that."""
     net, points = canvas.net, np.zeros(len(actions), complex)
     for k, ((et, element), row) in enumerate(zip(actions.pairs(), rows, strict=True)):

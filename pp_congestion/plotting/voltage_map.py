@@ -62,12 +62,12 @@ def plot_voltage_map(
         canvas = unswitched.of(other, grid.branches)
     ax = style.own_axes(ax, style.MAP_INCHES)
     caveat = result.caveat_after if when == "after" else result.caveat_before
-    links = canvas.start(ax, f"{_stage(result, when)}: {count_outside(voltages)}{caveat}")
+    links = canvas.start(ax, f"{stage_name(result, when)}: {count_outside(voltages)}{caveat}")
     links += _draw_grid(ax, canvas, grid)
     links += draw_switching(ax, unswitched, canvas, actions) if is_switched else []
 
     vm_pu, points, area = voltages.critical_pu, canvas.points, max(canvas.dot_area * 0.7, 5.0)
-    low_pu, high_pu = _colour_range(result)
+    low_pu, high_pu = voltage_range(result)
     live, colours = np.isfinite(vm_pu), ScalarMappable(Normalize(low_pu, high_pu), "viridis")
     shown = points[live]
     ax.scatter(shown.real, shown.imag, area, colours.to_rgba(vm_pu[live]), linewidths=0, zorder=4, label="voltage")
@@ -102,12 +102,13 @@ def _draw_grid(ax: Axes, canvas: Canvas, grid: Grid) -> list[Line2D]:
     return entries + ax.plot(slacks.real, slacks.imag, "s", markersize=size, **look)
 
 
-def _stage(result: VoltageResult, when: str) -> str:
+def stage_name(result: VoltageResult, when: str) -> str:
+    """How a title starts."""
     stage = ("Before" if when == "before" else "After redispatch") if result.moves else "As scheduled"
     return stage + ", over all steps" * (result.study == "series")
 
 
-def _colour_range(result: VoltageResult) -> tuple[float, float]:
+def voltage_range(result: VoltageResult) -> tuple[float, float]:
     """Nothing is cut off, as the extremes are what the map is for."""
     vm_pu = np.r_[result.before.critical_pu, result.after.critical_pu]
     vm_pu = vm_pu[np.isfinite(vm_pu)] if np.isfinite(vm_pu).any() else np.ones(1)

@@ -6,7 +6,7 @@ import pandas as pd
 from pp_congestion.grid.switching import Switchings, interrupted
 from pp_congestion.plotting import loading, style, switching
 from pp_congestion.plotting.interactive.places import Key, bus_keys, keys_of
-from pp_congestion.plotting.interactive.view import Sheet, View
+from pp_congestion.plotting.interactive.view import SYMBOLS, Sheet, View
 from pp_congestion.study.records import Record
 from pp_congestion.study.summary import amount, counted
 
@@ -33,7 +33,7 @@ def show_switching(before: Sheet, view: View, actions: Switchings) -> None:
         if not closed:
             paths = [before.places[key].path for key in keys if key in before.places]
             view.strokes(paths, "open branch", style.DARK, 2.0, "dot")
-        points = switching._places(canvas, own, canvas.branches.find(hosts.et, hosts.element))
+        points = switching.action_points(canvas, own, canvas.branches.find(hosts.et, hosts.element))
         look = {"symbol": symbol, "size": 12, "color": style.YELLOW, "line": {"width": 1, "color": style.DARK}}
         view.marks(points, word, look)
         view.say(keys, [f"{word}: {view.sheet.names.label(*action)}" for action in own.pairs()], [np.inf] * len(own))
@@ -49,23 +49,13 @@ def show_moves(view: View, record: Record) -> None:
 
 def _show_units(view: View) -> None:
     net, label = view.net, view.sheet.names.label
-    moves = net.res_redispatch[net.res_redispatch.delta_p_mw.abs() > 1e-6]
-    moves = moves.sort_values("delta_p_mw", key=abs, ascending=False)
-    units, links = moves[moves.et != "dcline"], moves[moves.et == "dcline"]
-    injected = units.delta_p_mw.where(~units.et.isin(["load", "storage"]), -units.delta_p_mw)
-    shed = units.shed_mw > 1e-6
-    kinds = (
-        ((injected > 0) & ~shed, "up", "triangle-up", style.BLUE),
-        (injected < 0, "down", "triangle-down", style.ORANGE),
-        (shed, "load shed", "triangle-up", style.PURPLE),
-    )
-    by_bus = [injected[chosen].abs().groupby(units.bus[chosen]).sum() for chosen, *_ in kinds]
-    most = max((mw.max() for mw in by_bus if len(mw)), default=0.0)
-    for mw, (_, word, symbol, color) in zip(by_bus, kinds, strict=True):
-        mw = mw.sort_values(ascending=False)
-        size = np.maximum(26 * view.scale**0.3 * np.sqrt(mw.to_numpy(float) / (most or 1)), 6)
-        look = {"symbol": symbol, "color": color, "size": size, "line": {"width": 0.5, "color": "white"}}
-        view.marks(view.at(mw.index), f"{word}: {loading._power(mw.sum())}", look)
+    units, links = loading.unit_moves(net)
+    groups = loading.move_groups(units)
+    most = max((group.mw.max() for group in groups), default=0.0)
+    for word, marker, color, mw in groups:
+        size = np.maximum(26 * view.scale**0.3 * np.sqrt(mw.to_numpy(float) / most), 6)
+        look = {"symbol": SYMBOLS[marker], "color": color, "size": size, "line": {"width": 0.5, "color": "white"}}
+        view.marks(view.at(mw.index), word, look)
 
     def changes(table: pd.DataFrame) -> list[str]:
         return [

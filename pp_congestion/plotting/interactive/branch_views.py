@@ -57,11 +57,14 @@ def redispatch_views(sheet: Sheet, record: Record) -> Iterator[View]:
     net, actions = sheet.canvas.net, switching.stored_switchings(sheet.canvas.net, "redispatch")
     before = View(sheet, "Loading before redispatch")
     after = View(switched_sheet(sheet, actions), "Loading after redispatch")
-    first, last = loading._loading(before, "loading_before_percent"), loading._loading(after, "loading_percent")
-    broken = loading._unswitched_overloads(net, record) if len(actions) else loading._broken_limits(net, before, first)
+    first, last = (
+        loading.branch_column(before, "loading_before_percent"),
+        loading.branch_column(after, "loading_percent"),
+    )
+    broken = loading.unswitched_overloads(net, record) if len(actions) else loading.broken_limits(net, before, first)
     title, cut = "After all actions" if len(actions) else "After redispatch", switching.cut_rows(after, actions)
-    _show_loading(before, first, loading._loading(before, "p_before_mw"), broken, "Before redispatch")
-    _show_loading(after, last, loading._loading(after, "p_mw"), net.get("res_redispatch_overload"), title, cut)
+    _show_loading(before, first, loading.branch_column(before, "p_before_mw"), broken, "Before redispatch")
+    _show_loading(after, last, loading.branch_column(after, "p_mw"), net.get("res_redispatch_overload"), title, cut)
     table = net.res_redispatch_branch
     for view, word, column in ((before, "after", "loading_percent"), (after, "before", "loading_before_percent")):
         known = table[table[column].notna()]
@@ -110,7 +113,7 @@ def _show_hours(view: View, table: pd.DataFrame, column: str, most_hours: float)
         level = np.searchsorted(edges, hours)
         for k in np.unique(level):
             span = " to ".join(dict.fromkeys(f"{h:,g}" for h in (hours[level == k].min(), hours[level == k].max())))
-            color = to_hex(series._scale()(k / np.searchsorted(edges, most_hours)))
+            color = to_hex(series.hours_scale()(k / np.searchsorted(edges, most_hours)))
             view.group(NO_AXES, rows[level == k], f"{span} h", color, 5 + k / 3, ringed=True)
 
 
@@ -156,7 +159,7 @@ def say_overloads(view: View, overloads: pd.DataFrame | None) -> None:
     """Each branch's worst overload in the intact grid and after an outage."""
     if overloads is None or not len(overloads):
         return
-    table = overloads.assign(curative=loading._is_permanent(overloads), intact=overloads.outage_et.isna())
+    table = overloads.assign(curative=loading.is_permanent(overloads), intact=overloads.outage_et.isna())
     table = table.sort_values(["intact", "loading_percent"], ascending=False)
     table, texts = table.drop_duplicates(["et", "element", "intact", "curative"]), []
     for row in table.itertuples():
@@ -177,7 +180,7 @@ def percent_of(percent: float) -> str:
 def _show_loading(
     view: View, percent: Floats, p_mw: Floats, overloads: pd.DataFrame | None, title: str, hidden: Ints | None = None
 ) -> None:
-    loading._draw_loading(NO_AXES, view, percent, overloads, title, hidden=hidden)
+    loading.draw_loading(NO_AXES, view, percent, overloads, title, hidden=hidden)
     say_flows(view, percent, p_mw)
     say_overloads(view, overloads)
 

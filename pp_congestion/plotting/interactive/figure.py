@@ -31,8 +31,9 @@ def explore(
 
     Args:
         layers: one or several of ``"congestion"``, ``"redispatch"``, ``"prices"``, ``"series"``,
-            ``"market_series"``, ``"hosting_capacity"``, ``"voltages"``, ``"zones"`` and ``"grid"``. The first is
-            shown. By default all that the net has; results that are out of date are left out, with a warning.
+            ``"market_series"``, ``"hosting_capacity"``, ``"reinforcements"``, ``"voltages"``, ``"zones"`` and
+            ``"grid"``. The first is shown. By default all that the net has; results that are out of date are left
+            out, with a warning.
         find: what to mark and zoom to: an element such as ``("line", 3)`` or ``"bus 7"``, a name or a part of one
             in any case, or a list of these.
         zones: as in ``plot_zones``.

@@ -10,7 +10,7 @@ from pp_congestion.grid.build import build_grid
 from pp_congestion.market.zonal import ZoneOption, read_zones
 from pp_congestion.plotting import voltages
 from pp_congestion.plotting.canvas import Canvas
-from pp_congestion.plotting.interactive import branch_views, bus_views
+from pp_congestion.plotting.interactive import branch_views, bus_views, planning_views
 from pp_congestion.plotting.interactive.view import Sheet, View
 from pp_congestion.study.records import Record, records, require
 
@@ -20,7 +20,8 @@ _OF_STUDIES: dict[str, tuple[str, str, Callable[[Sheet, Record], Iterator[View]]
     "prices": ("market", "clear_market", bus_views.price_views),
     "series": ("series", "run_redispatch_series", branch_views.series_views),
     "market_series": ("market_series", "run_market_series", bus_views.market_series_views),
-    "hosting_capacity": ("hosting_capacity", "find_hosting_capacity", bus_views.hosting_views),
+    "hosting_capacity": ("hosting_capacity", "find_hosting_capacity", planning_views.hosting_views),
+    "reinforcements": ("reinforcement", "rank_reinforcements", planning_views.reinforcement_views),
 }
 """Each layer's study, the call that makes it, and its views."""
 LAYERS = (*_OF_STUDIES, "voltages", "zones", "grid")

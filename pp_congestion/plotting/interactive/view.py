@@ -19,6 +19,8 @@ from pp_congestion.study.summary import counted
 Trace = dict[str, Any]
 MAX_IN_LABEL = 6
 """The elements that one label describes, where several are at the same point."""
+SYMBOLS = dict(zip(style.MARKERS, ("circle", "square", "triangle-up", "diamond", "triangle-down"), strict=True))
+"""plotly's name for each of matplotlib's markers."""
 _MAX_RINGS = 100
 _SPOTS_ACROSS = 60
 """A branch across the whole map would answer at so many points."""

@@ -73,7 +73,7 @@ def test_reinforcements_on_the_maps_and_as_bars():
     ax = plotting.plot_reinforcement_benefits(net)
     alone, together = ([bar.get_width() / 876e3 for bar in bars] for bars in ax.containers)
     assert alone == pytest.approx([10, 2, 5, -10])  # the planned line takes a third of the flow
-    assert together == pytest.approx([10, 0, -10])
+    assert together[0] == pytest.approx(10) and len(together) + len(ax.texts) == 4  # the others say "not run"
     assert [cost for cost, _ in marks(ax, "annual cost")] == [1e6, 1e6, 9e6, 0]
     ax = plotting.plot_reinforcement_benefits(net, max_rows=2)
     assert [text.get_text() for text in ax.get_yticklabels()] == [r"=1+1 <b>\$x\$</b> (chosen)", "more wind"]

@@ -26,11 +26,13 @@ from pp_congestion.errors import (
     InputError,
     StaleResultError,
 )
+from pp_congestion.files.applications import read_applications
 from pp_congestion.files.bids import read_bids
 from pp_congestion.files.from_pypsa.read import read_pypsa
 from pp_congestion.files.grids import read_grid
 from pp_congestion.files.histories import read_history
 from pp_congestion.files.profiles import read_profiles
+from pp_congestion.files.reinforcements import read_reinforcements
 from pp_congestion.files.transactions import read_transactions
 from pp_congestion.grid.outages import Outages
 from pp_congestion.hedges.auction import FtrAuctionSummary, apply_ftr_auction, run_ftr_auction
@@ -170,11 +172,13 @@ __all__ = [
     "publish_signals",
     "rank_reinforcements",
     "rank_suppliers",
+    "read_applications",
     "read_bids",
     "read_grid",
     "read_history",
     "read_profiles",
     "read_pypsa",
+    "read_reinforcements",
     "read_transactions",
     "run_adjustment_auction",
     "run_ftr_auction",

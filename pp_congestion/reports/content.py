@@ -11,6 +11,7 @@ import pandas as pd
 from pp_congestion._version import __version__
 from pp_congestion.errors import StaleResultError, shorten
 from pp_congestion.grid.model import table_of
+from pp_congestion.reports.planning import completed
 from pp_congestion.study.fixes import change_prose
 from pp_congestion.study.records import Record, records, stale_reason
 from pp_congestion.study.summary import counted
@@ -45,7 +46,12 @@ ZONE_CONVENTION = "A zone's net position is its generation less its load, so it 
 _POSITIONS = ("res_domain_zone", "res_market_zone", "res_market_series_position", "res_series_position")
 NOT_ASSESSED = "Reservations were not assessed, as an earlier release saved this result. Run the study again for them."
 _DOMAIN_ROW = ["et", "element", "outage_et", "outage_element", "direction", "presolved"]
-_INDEXES = {"res_stochastic_resource": "resource", "res_stochastic_scenario": "scenario"}
+_INDEXES = {
+    "res_stochastic_resource": "resource",
+    "res_stochastic_scenario": "scenario",
+    "res_hosting_capacity": "bus",
+    "res_application": "application",
+}
 _NAMED_BY = {"bus": "bus", "load": "load", "transaction": "transaction", "resource": "demand_response"}
 """The last word of a column that holds indices, and the table that has their names."""
 _MENTION = re.compile(
@@ -108,7 +114,7 @@ class Report:
 
     def table(self, name: str, most: int | None = None) -> pd.DataFrame:
         """A result table, or its first rows, with names and times beside the indices, and its own if that tells."""
-        table = self.net[name].iloc[:most]
+        table = completed(self.net, name, self.net[name].iloc[:most])
         if name in STEPWISE_TABLES:
             table, steps = table.copy(), self.net[STEPWISE_TABLES[name]]
             if name.endswith("_storage"):

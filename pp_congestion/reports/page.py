@@ -12,6 +12,7 @@ import pandas as pd
 from pp_congestion.reports.content import NOT_ASSESSED, STEPWISE_TABLES, Report, assumptions, is_unassessed, with_names
 from pp_congestion.reports.explorer import Explorer, explorer
 from pp_congestion.reports.pictures import Picture, figures
+from pp_congestion.reports.planning import NO_LIMIT
 from pp_congestion.reports.views import View, described, view_of
 from pp_congestion.study.fixes import as_html
 from pp_congestion.study.records import Record
@@ -49,7 +50,17 @@ summary { cursor: pointer; color: #0072b2; margin: 6px 0 } img { max-width: 100%
 @media print { nav { display: none } h2, h3 { break-after: avoid } tr, img { break-inside: avoid } }
 </style>
 """
+_SUBJECTS = {
+    "congestion": "As scheduled",
+    "redispatch": "After redispatch",
+    "reinforcement": "With the chosen reinforcements",
+}
 _HEADLINES = (
+    "capacity",
+    "fit together",
+    "chosen",
+    "net benefit",
+    "choice",
     "congested",
     "cost",
     "expected cost",
@@ -80,6 +91,11 @@ _LABELS = {
     "one_zone_price_distance": "price distance with one zone (per MWh)",
     **{f"{name.lower()}_mw": f"{name} (MW)" for name in ("Fmax", "FRM", "Fref", "F0", "AMR", "RAM", "NTC")},
     "max_z2z_ptdf": "max zone-to-zone PTDF",
+    "firm_p_mw": "firm power (MW)",
+    "curtailed_saving_mwh": "less curtailed (MWh)",
+    "n_insecure": "steps not secure",
+    "n_failed": "steps without an answer",
+    "n_outside_band": "steps outside the band",
     "n_buses": "buses",
     "n_units_moved": "units moved",
     "reinforcement_value": "one more MW saves",
@@ -131,13 +147,13 @@ def _banner(study: str, record: Record) -> str:
     reservations = record.reservations or {}
     if record.secure is None and not reservations:
         return ""
-    subject = {"congestion": "As scheduled", "redispatch": "After redispatch"}.get(study, record.title)
+    subject = _SUBJECTS.get(study, record.title)
     subject = "Series as scheduled" if record.options.get("find_only") else subject
     verdict = {True: "secure", False: "NOT secure", None: "result"}[record.secure]
     verdict += f" with reservations ({', '.join(reservations)})" if reservations else ""
     verdict = lines.get("verdict", verdict)
     scope = "with the outages studied" if record.options.get("outages") else "intact grid only"
-    detail = [f"{label.capitalize()}: {lines[label]}." for label in _HEADLINES if label in lines]
+    detail = [f"{label.capitalize()}: {lines[label].removesuffix('.')}." for label in _HEADLINES if label in lines]
     doubts = [f"{kind.replace('_', ' ').capitalize()}: {text}" for kind, text in reservations.items()]
     doubts += [NOT_ASSESSED] if is_unassessed(record) else []
     look = "insecure" if record.secure is False else "reserved" if doubts else "secure"
@@ -270,7 +286,7 @@ def _decimals(column: str, values: pd.Series) -> int:
         return 4
     if column in ("zone", "from_zone", "to_zone", "hub_from", "hub_to") or column.startswith("voltage_violations"):
         return 0
-    return 4 if column.endswith(("share", "probability")) or 1e-6 < values.abs().max() < 1 else 2
+    return 4 if column.endswith(("share", "probability")) or 1e-6 < values[values != np.inf].abs().max() < 1 else 2
 
 
 def _text(value: Any, decimals: int) -> str:
@@ -278,4 +294,6 @@ def _text(value: Any, decimals: int) -> str:
         return ""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
+    if isinstance(value, float) and value == np.inf:
+        return NO_LIMIT
     return f"{round(value, decimals) + 0.0:,.{decimals}f}" if isinstance(value, float) else str(value)

@@ -47,6 +47,11 @@ _PLOTS: dict[str, list[Plot]] = {
     "domain": [(_domain, "A slice of the flow-based domain")],
     "zones": [(plotting.plot_zones, "Map of the zones")],
     "stochastic_redispatch": [(plotting.plot_cost_distribution, "The probability of each cost")],
+    "hosting_capacity": [(plotting.plot_hosting_capacity, "Map of the hosting capacity")],
+    "reinforcement": [
+        (plotting.plot_reinforcement_benefits, "The saving and the cost of each candidate"),
+        (plotting.plot_reinforcements, "Map of the candidates"),
+    ],
     "series": [
         (plotting.plot_congested_hours, "Map of the hours of congestion"),
         (plotting.plot_duration_curve, "Duration curve of the overload"),
@@ -82,7 +87,9 @@ def figures(report: Report, study: str) -> Iterator[Picture]:
 
 def _plots(report: Report, study: str) -> list[Plot]:
     energy: Plot = (partial(plotting.plot_state_of_charge, study=study), "The energy in storage over time")
-    return _main_plots(report, study) + [energy] * has_storage(report.net, study)
+    curve: Plot = (plotting.plot_hosting_curve, "The curtailment against the size")
+    has_curve = "res_hosting_curve" in report.studies[study].tables
+    return _main_plots(report, study) + [energy] * has_storage(report.net, study) + [curve] * has_curve
 
 
 def _main_plots(report: Report, study: str) -> list[Plot]:

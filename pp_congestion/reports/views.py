@@ -8,6 +8,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.reports import digests
+from pp_congestion.reports.planning import PLANNING_VIEWS
 from pp_congestion.reports.zone_bills import ZONE_BILL_VIEWS
 from pp_congestion.study.records import Record
 
@@ -36,10 +37,13 @@ class View:
     """What a row of the digest stands for."""
     note: str = ""
     """How to read the table, for the page and the workbook."""
+    arrange: Callable[[pd.DataFrame], pd.DataFrame] | None = None
+    """Sorts and words the table for the page, where ``order`` does not suffice."""
 
     def select(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows and columns to show."""
         table = table if self.rows is None else table[self.rows(table)]
+        table = table if self.arrange is None else self.arrange(table)
         if self.order:
             table = table.sort_values(self.order, key=abs, ascending=False, kind="stable")
         zero = [column for column in self.hidden_if_zero if column in table and not table[column].any()]
@@ -198,7 +202,7 @@ VIEWS = {
     "res_allocation_voltage_detail": View(
         order="cost", units=_PER_HOUR, content="Each payer's effect on each voltage with a cost, and its part of that"
     ),
-    **{name: View(**fields) for name, fields in ZONE_BILL_VIEWS.items()},
+    **{name: View(**fields) for name, fields in (ZONE_BILL_VIEWS | PLANNING_VIEWS).items()},
     "res_allocation_range": View("Range of the bills per hour", "range"),
     "res_market_limit": View("Limits that bind", "shadow_price", hidden=("direction",)),
     "res_market_overload": View("Overloads that the market leaves", hidden=_LEVEL),

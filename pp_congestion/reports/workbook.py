@@ -13,6 +13,7 @@ import pandas as pd
 
 from pp_congestion.errors import warn
 from pp_congestion.reports.content import NOT_ASSESSED, Report, assumptions, is_unassessed
+from pp_congestion.reports.planning import NO_LIMIT
 from pp_congestion.reports.views import View, described
 
 MAX_SHEET_ROWS = 1_048_575
@@ -103,6 +104,8 @@ def _write_table(sheet: Any, table: pd.DataFrame, header: Any) -> None:
             elif isinstance(value, float | int | Real):
                 if math.isfinite(value):
                     sheet.write_number(row, column, value)
+                elif value == math.inf:
+                    _write_text(sheet, row, column, NO_LIMIT)
             elif value is not None and value is not pd.NA and value is not pd.NaT:
                 _write_text(sheet, row, column, str(value))
 

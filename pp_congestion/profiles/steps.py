@@ -29,6 +29,17 @@ def at_steps(frames: Mapping[str, pd.DataFrame], time_steps: Any = None) -> list
     return at_steps(chosen)
 
 
+def describe_spacing(steps: pd.Index, step_hours: float) -> str:
+    """A warning if timestamps are spaced otherwise than ``step_hours`` says; else empty."""
+    if not isinstance(steps, pd.DatetimeIndex) or len(steps) < 2:
+        return ""
+    gaps = np.abs(np.diff(steps.values)) / np.timedelta64(1, "h")
+    apart = float(np.median(gaps))
+    if (gaps == apart).mean() <= 0.5 or np.isclose(apart, step_hours):
+        return ""
+    return f"The steps are {apart:g} h apart, but each counts for step_hours={step_hours:g} in the totals."
+
+
 def _check_labels(name: str, steps: pd.Index) -> None:
     if not len(steps):
         raise InputError(f"{name} has no steps")

@@ -18,6 +18,7 @@ from pp_congestion.period.coupling import coupling_inputs
 from pp_congestion.profiles.checks import check_profiles
 from pp_congestion.profiles.controllers import controllers
 from pp_congestion.profiles.model import ProfileFrames, Profiles
+from pp_congestion.profiles.steps import describe_spacing
 from pp_congestion.progress import progress_bar
 from pp_congestion.redispatch.offers import price_inputs
 from pp_congestion.series.confirm import confirm_samples
@@ -147,12 +148,8 @@ def _note_inputs(model: SeriesModel, net: pandapowerNet, series: Profiles, profi
         study.note(
             f"Controller {shorten(unused)} does not run: only the profiles change the net.{advice}", warning=True
         )
-    if isinstance(series.steps, pd.DatetimeIndex) and len(series) > 1:
-        gaps = np.abs(np.diff(series.steps.values)) / np.timedelta64(1, "h")
-        apart = float(np.median(gaps))
-        if (gaps == apart).mean() > 0.5 and not np.isclose(apart, step_hours):
-            text = f"The steps are {apart:g} h apart, but each counts for step_hours={step_hours:g} in the totals."
-            study.note(text, warning=True)
+    if text := describe_spacing(series.steps, step_hours):
+        study.note(text, warning=True)
     if model.grid_keys:
         names = shorten(".".join(key) for key in model.grid_keys)
         study.note(f"The profile of {names} changes the grid, so the net is read anew at every step, which is slow.")

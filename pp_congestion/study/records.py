@@ -121,7 +121,7 @@ def store(
         lines=[list(line) for line in summary.lines()],
         notes=list(summary.notes),
         secure=getattr(summary, "secure", None),
-        options=dict(options or {}),
+        options=_with_plain_keys(dict(options or {})),
         tables={name: len(table) for name, table in tables.items()},
         also_read=also,
         inputs=inputs,
@@ -202,6 +202,13 @@ def _document(record: Record) -> dict[str, Any]:
     left_out = ("version", *(_SINCE_VERSION_2 if record.version == 1 else ()))
     document = {name: value for name, value in vars(record).items() if name not in left_out}
     return document | {"merged": True} if record.merged else document
+
+
+def _with_plain_keys(value: Any) -> Any:
+    """JSON takes no numpy integer for a key."""
+    if not isinstance(value, dict):
+        return value
+    return {key.item() if isinstance(key, np.generic) else key: _with_plain_keys(item) for key, item in value.items()}
 
 
 def _plain(value: Any) -> Any:

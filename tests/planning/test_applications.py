@@ -41,10 +41,18 @@ def test_a_counterflow_is_named_and_a_dead_bus_gets_nothing():
     net = chain([60.0, 100.0, 100.0])
     net.line.loc[2, "in_service"] = False
     wanted = pd.DataFrame({"bus": [1, 2, 2, 3], "p_mw": [50.0, 50.0, 20.0, 5.0], "et": [None, None, "load", None]})
-    summary = pc.fit_applications(net, wanted)
+    with pytest.warns(pc.CongestionWarning, match="counterflow of application 2:"):
+        pc.fit_applications(net, wanted)
     assert net.res_application.p_mw.tolist() == pytest.approx([40.0, 40.0, 20.0, 0.0], abs=1e-4)
     assert net.res_application.status.tolist() == ["cut", "cut", "whole", "dead"]
-    assert any(note.startswith("Application 2 relieves") for note in summary.notes)
+    with pytest.warns(pc.CongestionWarning, match="counterflow"):  # also where no limit binds
+        assert pc.fit_applications(net, wanted[:3].assign(p_mw=[40.0, 35.0, 30.0])).n_whole == 3
+    assert net.res_application.relied_on.tolist() == [False, False, True]
+
+
+def test_an_application_without_any_effect_is_not_cut_pro_rata():
+    net = chain([60.0])
+    assert granted(net, pd.DataFrame({"bus": [0, 1, 1], "p_mw": [10.0, 50.0, 50.0]}), rule="pro_rata")[0] == 10.0
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ def test_runpp_confirms_every_bus_of_the_traps(name):
     net = relaxed(trap_net(name))
     net.line["max_i_ka"] = net.line.max_i_ka.clip(upper=1.2)
     table = capacity(net, flow="ac", max_confirmed=20)
-    assert table.confirmed[table.status == "limited"].groupby(table.p_mw).any().all()
+    assert table.confirmed[table.status == "limited"].fillna(False).all()
     if name != "compensators":  # the oracle does not copy these devices
         assert_tight(net, table[table.limit_et != "convergence"].iloc[-2:], flow="ac", above=1.001)
 
@@ -65,6 +65,14 @@ def test_a_voltage_that_is_too_high_blocks_its_feeder_only():
     assert broken(after := with_unit(net, 7, table.p_mw[7])) <= {("bus", 5)}
     assert after.res_bus.vm_pu[5] - before.res_bus.vm_pu[5] <= 0.001
     assert capacity(net, 5, et="load", **AC).p_mw[5] > 10
+
+
+def test_the_summary_states_the_band_and_who_takes_the_power():
+    net = relaxed(trap_net("plain"))
+    net.gen["slack_weight"] = 1.0
+    pp.set_user_pf_options(net, distributed_slack=True, lightsim2grid=False)
+    summary = pc.find_hosting_capacity(net, 2, **AC)
+    assert summary.confirmed and "slack_weight" in summary.taken_by and "5 buses without min_vm_pu" in summary.band
 
 
 def test_outages():
@@ -142,6 +150,7 @@ def test_a_step_without_a_solution_is_named():
     net = feeders()
     profiles = {("load", "p_mw"): pd.DataFrame({0: [1.0, 900.0]})}
     with pytest.warns(pc.CongestionWarning, match="step 1 has no AC solution"):
-        assert "unverified" in pc.find_hosting_capacity(net, profiles=profiles, **AC).reservations
+        summary = pc.find_hosting_capacity(net, profiles=profiles, **AC)
+    assert "unverified" in summary.reservations and "1 of 2 steps" in str(summary)
     with pytest.raises(pc.ConvergenceError, match="even without a new unit"):
         pc.find_hosting_capacity(net, profiles=profiles, time_steps=[1], **AC)

@@ -98,7 +98,7 @@ def test_another_bus_takes_up_the_power():
     summary = pc.find_hosting_capacity(net, slack=2)
     assert net.res_hosting_capacity.p_mw.tolist() == pytest.approx([10.0, 30.0, np.inf, 50.0])
     assert summary.confirmed and summary.taken_by.startswith("bus 2")
-    assert capacity(net, 3, slack={1: 1, 2: 3}).p_mw[3] == pytest.approx(50.0)
+    assert capacity(net, 3, slack={np.int64(1): 1, 2: 3}).p_mw[3] == pytest.approx(50.0)
     assert capacity(net, 3, slack={1: 3, 2: 1}).p_mw[3] == pytest.approx(40.0)
 
 
@@ -135,6 +135,14 @@ def test_a_few_blocked_steps_leave_a_flexible_connection_its_room():
     net, load = chain([50.0], [0.0]), np.r_[60.0, np.full(399, 20.0)]
     row = capacity(net, 1, et="load", profiles={("load", "p_mw"): pd.DataFrame({0: load})}, curtailment=0.03).loc[1]
     assert (row.firm_p_mw, row.p_mw) == pytest.approx((0.0, 399 * 30 / (400 * 0.97)))
+
+
+def test_steps_at_which_a_bus_is_dead_deliver_nothing_and_their_spacing_is_checked():
+    net, times = chain([50.0]), pd.date_range("2030-01-01", periods=3, freq="15min")
+    profiles = {("line", "in_service"): pd.DataFrame({0: [True, False, False]}, index=times)}
+    with pytest.warns(pc.CongestionWarning, match="0.25 h apart"):
+        summary = pc.find_hosting_capacity(net, 1, profiles=profiles, shape=[0.1, 1, 1], curtailment=0.03)
+    assert summary.max_p_mw == pytest.approx(500 / 0.97) and "dead at some steps" in summary.reservations["unsupplied"]
 
 
 def test_steps_with_another_grid_and_with_timestamps():

@@ -70,6 +70,9 @@ def test_of_two_measures_for_one_bottleneck_the_better_is_built():
     assert pc.rank_reinforcements(net, WIND).chosen == () and net.res_reinforcement.index.tolist() == [0, 2]
     with pytest.raises(pc.InputError, match="only one can be built"):
         pc.apply_reinforcements(net, [0, 2])
+    pc.apply_reinforcements(net, 2)
+    with pytest.warns(pc.CongestionWarning, match="overwrites what reinforcement 2"):
+        pc.apply_reinforcements(net, 0)
 
 
 def test_a_weak_planned_line_makes_things_worse():
@@ -79,6 +82,34 @@ def test_a_weak_planned_line_makes_things_worse():
     pc.create_reinforcement(net, "line", 1, {"in_service": True, "max_p_mw": 10.0}, annual_cost=0.0)
     assert pc.rank_reinforcements(net, WIND).chosen == ()
     assert net.res_reinforcement[["saving", "curtailed_saving_mwh"]].values.tolist() == [pytest.approx([-8000, -80])]
+
+
+@pytest.mark.slow
+def test_a_measure_gains_nothing_by_cutting_units_off():
+    net = windy([50.0])
+    add_line(net, 0, 1, 10.0)
+    pp.create_load(net, 1, 5.0)
+    pc.create_reinforcement(net, "line", 1, {"in_service": False}, annual_cost=0.0)
+    pc.create_reinforcement(net, "line", 0, {"in_service": False, "line.1.in_service": False}, annual_cost=0.0)
+    net.line["max_loading_percent_nminus1"] = 20.0
+    with pytest.warns(pc.CongestionWarning, match="Reinforcement 0, 1 leaves units unsupplied"):
+        assert pc.rank_reinforcements(net, WIND, outages="all", shed_price=2000.0).chosen == ()
+    table = net.res_reinforcement
+    assert table.saving[0] > 0 and table.weakens_supply.all()
+    assert (table.unsupplied_mwh[1], table.violation_saving[1]) == pytest.approx((15.0, -30_000.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [(("line", 0, {"in_service": True}), "open switch"), (("trafo", 0, {"std_type": "63 MVA 110/10 kV"}), "winding")],
+)
+def test_a_measure_that_cannot_work_as_meant_is_named(change, message):
+    net = feeders(1, 1)
+    pp.create_switch(net, 1, 0, "l", closed=False)
+    pc.create_reinforcement(net, *change, annual_cost=1.0)
+    with pytest.warns(pc.CongestionWarning, match=message):
+        pc.rank_reinforcements(net, {("load", "p_mw"): pd.DataFrame({0: [1.0]})})
 
 
 def test_a_step_that_was_infeasible_is_not_free():

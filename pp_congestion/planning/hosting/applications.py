@@ -108,12 +108,18 @@ def fit_applications(
     critical = [look.nearest, *(row[:2] for row in binding), *map(tuple, stops[:2, stops[2] != NO_LIMIT].T.tolist())]
     critical, judge = list(dict.fromkeys(critical)), Judge(survey)
     agrees = [judge.holds(Case(sites, p_mw * shapes[step], step, outage)) for step, outage in critical[:max_confirmed]]
-    _note(fit, table, p_mw, binding, agrees)
+    relied_on = fit.relied_on(p_mw)
+    _note(fit, table.index[relied_on], agrees)
 
     whole, none = p_mw == wanted_mw, (p_mw == 0) & (wanted_mw > 0)
     status = np.select([np.isnan(alone_mw), whole, none], ["dead", "whole", "refused"], "cut").astype(object)
     result = table[["name", "bus", "et"]].assign(
-        requested_mw=wanted_mw, alone_mw=alone_mw, p_mw=p_mw, status=status, **stop_columns(period, *stops)
+        requested_mw=wanted_mw,
+        alone_mw=alone_mw,
+        p_mw=p_mw,
+        status=status,
+        **stop_columns(period, *stops),
+        relied_on=relied_on,
     )
     steps = np.unique([step for step, _ in critical])
     summary = ApplicationSummary(
@@ -172,10 +178,11 @@ def _shapes(period: Outlook, table: pd.DataFrame, shape: Any) -> Floats:
     return np.column_stack([known[name] for name in names])
 
 
-def _note(fit: Fit, table: pd.DataFrame, p_mw: Floats, binding: list[Any], agrees: list[bool]) -> None:
+def _note(fit: Fit, relied_on: pd.Index, agrees: list[bool]) -> None:
     study = fit.survey.period.study
-    if len(helping := table.index[np.any([row.slope * p_mw < -0.01 for row in binding] or [p_mw < 0], axis=0)]):
-        study.note(f"Application {shorten(helping)} relieves a limit that binds. Without it, less of the others fits.")
+    if len(relied_on):
+        text = f"The others rely on the counterflow of application {shorten(relied_on)}: without it, a limit breaks."
+        study.note(text, warning=True)
     if not fit.is_settled:
         study.note("The search did not settle, as taps jump or the AC flow ends. These sizes hold, but more may fit.")
     if not all(agrees):

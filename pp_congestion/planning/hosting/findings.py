@@ -7,6 +7,8 @@ import pandas as pd
 
 from pp_congestion.arrays import Floats, Ints, sum_by
 from pp_congestion.errors import shorten
+from pp_congestion.grid.columns import numbers
+from pp_congestion.grid.options import flow_options
 from pp_congestion.grid.powerflow import TOLERANCE_PU, voltage_band
 from pp_congestion.planning.hosting.ac import AcScene
 from pp_congestion.planning.hosting.room import NO_LIMIT, NO_SOLUTION
@@ -56,10 +58,25 @@ def describe_takers(period: Outlook) -> str:
     units, slack = period.study.grid.units, period.rules.slack
     slacks = np.flatnonzero(units.slack)
     own = f"the slack{'s' * (len(slacks) > 1)} ({named(units, slacks)})"
+    if period.rules.is_ac and flow_options(period.net).get("distributed_slack"):
+        own = "the gens and ext_grids by slack_weight, as the option distributed_slack is set"
+    elif not period.study.model.one_slack_each:
+        own += ", shared as the power flow shares it"
     if slack is None:
-        return own + ", shared as the power flow shares it" * (not period.study.model.one_slack_each)
+        return own
     buses = [slack] if isinstance(slack, int | np.integer) else [bus for bus, weight in slack.items() if weight > 0]
     return f"bus {shorten(buses, 3)}{' by weight' * (len(buses) > 1)}; what is left over goes to {own}"
+
+
+def describe_band(period: Outlook) -> str:
+    """The voltage band that holds, and where it is only the default."""
+    live = period.study.grid.bus_node >= 0
+    bands = np.unique(np.column_stack(voltage_band(period.net))[live], axis=0)
+    text = shorten((f"{low:g} to {high:g}" for low, high in bands), 3) + " p.u."
+    missing = sum(np.isnan(numbers(period.net, "bus", name)[live]) for name in ("min_vm_pu", "max_vm_pu"))
+    if count := int(np.count_nonzero(missing)):
+        text += f"; {counted(count, 'bus', 'buses')} without min_vm_pu or max_vm_pu use the default, 0.9 to 1.1"
+    return text
 
 
 class Findings:
@@ -132,6 +149,8 @@ class Findings:
             add("voltage", f"{where(outside)} {text} Pass voltage_limits=True to keep them in.")
         if len(cut := bus[cutting_outages(period)[bus] > 0]):
             add("splitting", f"An outage cuts off bus {shorten(grid.bus[cut], 3)}, and a new unit there with it.")
+        if len(dead := bus[(survey.supplied & survey.interrupted)[bus]]):
+            add("unsupplied", f"Bus {shorten(grid.bus[dead], 3)} is dead at some steps, which do not count for it.")
         if len(unrated := study.unwatched.branches) and "unrated" not in said:
             add("unrated", f"No limit holds back {named(grid.branches, unrated)}.")
         if (beyond := self.beyond_mw > 1e-3).any():

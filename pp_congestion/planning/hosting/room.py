@@ -24,6 +24,8 @@ class Room:
         self.step, self.outage, self.limit = np.zeros(count, np.int64), np.full(count, -1), np.full(count, NO_LIMIT)
         """What stops the firm size."""
         self.reach_mw = np.full(count, MOST_MW) if reach_mw is None else np.minimum(reach_mw, MOST_MW)
+        self.energy = np.full(count, shape.sum())
+        """The sum of the shape over the steps at which each site is supplied."""
         cells = count, len(shape) * self.is_flexible
         self.output_mw = np.full(cells, np.inf)
         """The most that each site may give at each step; inf where that is beyond its reach."""
@@ -61,9 +63,9 @@ class Room:
         A size S loses ``S * shape - output`` at the steps where that is positive: a convex, piecewise linear function.
         So it keeps within a share exactly if it does for each of the lines that the pieces lie on.
         """
-        sizes_mw, allowed = np.full((len(self.firm_mw), len(shares)), np.inf), shares * self.shape.sum()
+        sizes_mw = np.full((len(self.firm_mw), len(shares)), np.inf)
         for site, output_mw in enumerate(self.output_mw):
-            steps = np.flatnonzero(np.isfinite(output_mw))
+            steps, allowed = np.flatnonzero(np.isfinite(output_mw)), shares * self.energy[site]
             steps = steps[np.argsort(output_mw[steps] / self.shape[steps])]
             slope = self.shape[steps].cumsum()[:, None] - allowed
             kept_mw = output_mw[steps].cumsum()[:, None]
@@ -78,5 +80,5 @@ class Room:
 
     def adopt(self, sites: Ints, other: "Room") -> None:
         """Take over the room that has been found anew for some of the sites."""
-        for name in ("firm_mw", "step", "outage", "limit", "reach_mw", "output_mw", "step_outage", "step_limit"):
+        for name in vars(self).keys() - {"shape", "most_curtailed", "is_flexible"}:
             getattr(self, name)[sites] = getattr(other, name)

@@ -22,6 +22,7 @@ from pp_congestion.planning.hosting.summary import HostingSummary, shared_fields
 from pp_congestion.planning.hosting.survey import Survey
 from pp_congestion.planning.hosting.variants import Outlook, Sites, bus_positions
 from pp_congestion.profiles.model import ProfileFrames
+from pp_congestion.profiles.steps import describe_spacing
 
 CURVE = (0.0, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.03, 0.05, 0.075, 0.1)
 """The shares of curtailed energy at which the curve is given, beside the one asked for."""
@@ -105,6 +106,8 @@ def find_hosting_capacity(
         raise InputError("shape and curtailment describe a period, so they need profiles")
     period = Outlook(net, profiles, time_steps, outages, rules)
     grid, survey = period.study.grid, Survey(period, progress)
+    if curtailment and (text := describe_spacing(period.series.steps, step_hours)):
+        period.study.note(text, warning=True)
     bus = np.arange(len(grid.bus)) if buses is None else pd.unique(bus_positions(net, buses, "buses"))
     _, first, site = np.unique(
         bus if period.group.any() else grid.bus_node[bus], return_index=True, return_inverse=True
@@ -128,7 +131,8 @@ def find_hosting_capacity(
         columns["cut_off"] = cutting_outages(period)[sites.bus] > 0
     if curtailment:
         columns |= {"firm_p_mw": sizes_mw[:, 0], **_energies(room, p_mw, step_hours)}
-    table = pd.DataFrame(columns | {"confirmed": agrees}).iloc[site].set_axis(grid.bus[bus])
+    columns["confirmed"] = pd.arrays.BooleanArray(agrees, ~np.isin(np.arange(len(sites)), checked))
+    table = pd.DataFrame(columns).iloc[site].set_axis(grid.bus[bus])
     tables = {"res_hosting_capacity": table}
     if curtailment:
         tables["res_hosting_curve"] = _curve_table(room, shares, sizes_mw, step_hours, site, grid.bus[bus])

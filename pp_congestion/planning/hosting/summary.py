@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from pp_congestion.errors import shorten
 from pp_congestion.grid.powerflow import FLOW_FUNCTIONS
 from pp_congestion.planning.hosting.connection import WHAT
-from pp_congestion.planning.hosting.findings import describe_takers
+from pp_congestion.planning.hosting.findings import describe_band, describe_takers
 from pp_congestion.planning.hosting.survey import Survey
 from pp_congestion.study.summary import Lines, Summary, amount, counted, not_checked
 
@@ -17,7 +17,9 @@ class ConnectionSummary(Summary):
 
     Attributes:
         taken_by: who takes up the new power, in words.
+        band: with ``voltage_limits``, the voltages allowed, in words.
         n_steps: the steps of the profiles; 0 without any.
+        n_left_out: the steps and the outages that have no AC solution even without a new unit.
         broken: the branches and buses whose limit is broken even without a new unit, as ``(et, element)``.
         negligible: the rule for those, in words.
         n_checked: the answers on which pandapower's flow was run.
@@ -29,6 +31,8 @@ class ConnectionSummary(Summary):
     power_factor: float
     q_mode: str
     taken_by: str
+    band: str
+    n_left_out: tuple[int, int]
     n_steps: int
     n_outages: int
     broken: tuple[tuple[str, int], ...]
@@ -38,11 +42,19 @@ class ConnectionSummary(Summary):
 
     def premise_lines(self) -> Lines:
         """What the answer holds for."""
-        scope = counted(self.n_steps, "step") if self.n_steps else "this one operating point"
-        scope += f", intact and after {counted(self.n_outages, 'outage')}" if self.n_outages else ", in the intact grid"
+        steps, outages = (
+            f"{count - lost:,} of " * bool(lost) + counted(count, noun)
+            for count, lost, noun in zip(
+                (self.n_steps, self.n_outages), self.n_left_out, ("step", "outage"), strict=True
+            )
+        )
+        scope = steps if self.n_steps else "this one operating point"
+        scope += f", intact and after {outages}" if self.n_outages else ", in the intact grid"
         lines = [("holds for", scope), ("balanced by", self.taken_by)]
         if self.flow == "ac":
             lines.append(("power factor", f"{self.power_factor:g}" + f", {self.q_mode}" * (self.power_factor < 1)))
+        if self.band:
+            lines.append(("voltage band", self.band))
         if self.broken:
             names = shorten((f"{et} {element}" for et, element in self.broken), 3)
             lines.append(("broken already", f"{names}. {self.negligible}"))
@@ -68,6 +80,8 @@ def shared_fields(survey: Survey) -> dict[str, Any]:
     period, rules = survey.period, survey.period.rules
     return {name: getattr(rules, name) for name in ("flow", "voltage_limits", "power_factor", "q_mode")} | {
         "taken_by": describe_takers(period),
+        "band": describe_band(period) if rules.voltage_limits else "",
+        "n_left_out": (int(survey.unsolved.sum()), len(survey.failed)),
         "n_steps": 0 if period.is_snapshot else len(period.series),
         "n_outages": len(period.study.screen.screened),
         "broken": tuple(sorted(survey.broken)),

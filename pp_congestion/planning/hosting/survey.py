@@ -35,12 +35,14 @@ class Survey:
         """The steps at which the intact grid has no AC solution."""
         self.failed: set[Limit] = set()
         """The outages after which some other step has none."""
-        self.supplied = np.zeros(len(period.study.grid.bus), bool)
+        self.supplied, self.interrupted = np.zeros((2, len(period.study.grid.bus)), bool)
+        """The buses that a slack reaches at some step, and those that it does not at some step."""
 
     def scenes(self, sites: Sites, room: Room, steps: Ints, *, together: bool = False) -> Iterator[DcScene | AcScene]:
         """Every state that has one of the steps."""
         for variant in self.period.variants(steps):
             self.supplied |= variant.grid.bus_node >= 0
+            self.interrupted |= variant.grid.bus_node < 0
             is_ac = variant.rules.is_ac
             for scene in ac_scenes(variant, sites) if is_ac else dc_scenes(variant, sites, room, together=together):
                 self.broken.update(limit_label(variant, k) for k in scene.limits[scene.broken].tolist())
@@ -82,6 +84,9 @@ class Survey:
             for part in parts:
                 room = Room(len(part), shape, most_curtailed, reach_mw[part])
                 for count, scene in enumerate(self.scenes(sites[part], room, steps), start=1):
+                    if scene.outage < 0:
+                        own, is_dead = shape[scene.variant.steps], scene.variant.grid.bus_node[sites.bus[part]] < 0
+                        room.energy -= np.where(is_dead, own.sum(), own[~scene.solved].sum())
                     narrow_in_ac(scene, room) if isinstance(scene, AcScene) else scene.narrow(room)
                     if count.bit_count() == 1:
                         room.shorten_reach()

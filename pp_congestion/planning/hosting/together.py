@@ -1,5 +1,6 @@
 """The sizes that fit together: linear problems whose rows are the limits, linearised anew at each answer."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ RULES = ("most", "queue", "pro_rata")
 MOST_ROUNDS, HALVINGS = 25, 12
 SETTLED = 1e-5
 """The share of the largest size by which an answer may still change."""
-ROWS_PER_SCENE = 10
+ROWS_PER_SCENE, CRITICAL_LIMITS = 10, 5
 AC_MARGIN = 2e-5
 """The share of a limit that is kept free, so that the linearisation's error does not break it."""
 
@@ -67,13 +68,10 @@ class Fit:
 
     def look(self, size_mw: Floats) -> Look:
         """Solve every step and outage with these sizes."""
-        period, envelope = self.survey.period, self.shapes.max(axis=1)
-        reach = Room(len(self.sites), envelope, reach_mw=self.most_mw)
-        rows, solved, worst = [], True, (-np.inf, int(envelope.argmax()), -1)
-        for scene in self.survey.scenes(self.sites, reach, np.flatnonzero(envelope > 0), together=True):
+        period, rows, solved = self.survey.period, [], True
+        worst = -np.inf, int(self.shapes.max(axis=1).argmax()), -1
+        for scene in self._scenes():
             steps, own = scene.variant.steps, np.flatnonzero(scene.solved)
-            if not len(own):
-                continue
             values, has_solution = scene.values(own, self.shapes[steps[own]] * size_mw)
             solved &= bool(has_solution.all())
             if not (solved and len(scene.limits)):
@@ -89,6 +87,35 @@ class Fit:
                 watched[int(own[step[k]]), k] = values[step[k], k]
             rows += self._linearised(scene, watched, size_mw) if watched else []
         return Look(rows, solved and worst[0] <= 0, solved, worst[1:])
+
+    def relied_on(self, size_mw: Floats) -> Bools:
+        """The sites without which the others would break a limit by more than is negligible.
+
+        All loads and all generation are left out at every step, and each site alone at the most critical ones.
+        """
+        found, is_load = np.zeros(len(size_mw), bool), self.sites.mva_per_mw.real < 0
+        groups = [is_load, ~is_load] if is_load.any() and not is_load.all() else []
+        for scene in (each for each in self._scenes() if len(each.limits)):
+            own, critical = np.flatnonzero(scene.solved), set[int]()
+            for absent in (np.zeros(len(size_mw), bool), *groups):
+                excess = self._excess(scene, own, size_mw * ~absent)
+                found |= absent & (excess.max() > 0)
+                critical.update(own[excess.argmax(axis=0)[np.argsort(-excess.max(axis=0))[:CRITICAL_LIMITS]]].tolist())
+            for step in critical:
+                without_mw = size_mw * ~np.eye(len(size_mw), dtype=bool)
+                found |= self._excess(scene, np.full(len(size_mw), step), without_mw).max(axis=1) > 0
+        return found & (size_mw > 0)
+
+    def _excess(self, scene: Scene, steps: Ints, size_mw: Floats) -> Floats:
+        values, solved = scene.values(steps, self.shapes[scene.variant.steps[steps]] * size_mw)
+        excess = scene.excess(values, scene.base[steps], scene.bounds(scene.base[steps]))
+        return np.where(solved[:, None], excess - scene.variant.rules.negligible_percent / 100 - 1e-6, 1.0)
+
+    def _scenes(self) -> Iterator[Scene]:
+        envelope = self.shapes.max(axis=1)
+        reach = Room(len(self.sites), envelope, reach_mw=self.most_mw)
+        scenes = self.survey.scenes(self.sites, reach, np.flatnonzero(envelope > 0), together=True)
+        return (scene for scene in scenes if scene.solved.any())
 
     def _linearised(self, scene: Scene, watched: dict[tuple[int, int], complex], size_mw: Floats) -> list[Row]:
         is_ac, count, rows = scene.variant.rules.is_ac, len(size_mw), []
@@ -125,6 +152,9 @@ class Fit:
             else:
                 problem.ties = Ties(sizes, np.zeros(len(most)), wanted)
             x = Engine(problem, []).solve().x
+            for k in np.flatnonzero(x > 0.99 * most).tolist():  # an interior point stops short of a bound that is free
+                if (problem.dense()[k] * (most[k] - x[k]) <= problem.row_upper - x @ problem.dense() + 1e-9).all():
+                    x[k] = most[k]
         return np.where(x < 1e-7, 0.0, np.where(x > most - 1e-7, self.most_mw, x * unit_mw))
 
     def _in_turn(self, problem: Problem, most: Floats) -> Floats:

@@ -4,8 +4,9 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_congestion.errors import InputError, shorten
-from pp_congestion.grid.columns import numbers
-from pp_congestion.planning.reinforcement.measure import BID_PRICE, Cell, Measure
+from pp_congestion.grid.columns import flags, labels, numbers, words
+from pp_congestion.grid.schema import BUS_COLUMNS
+from pp_congestion.planning.reinforcement.measure import BID_PRICE, Cell, Measure, changed
 from pp_congestion.planning.reinforcement.table import TABLE, Candidates
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.period import Period
@@ -13,21 +14,23 @@ from pp_congestion.series.period import Period
 DEVICES = ("storage", "dcline", "trafo")
 """The tables whose elements may help only by being moved."""
 _RATINGS = ("parallel", "max_i_ka", "df", "sn_mva", "sn_hv_mva", "sn_mv_mva", "sn_lv_mva")
-_BRANCHES = ("line", "trafo", "trafo3w")
+_SWITCHES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 
 
 def check_candidates(period: Period, candidates: Candidates) -> list[str]:
     """Refuse a change that a profile would overwrite. Returns warnings on the others."""
     net, profiles, outages = period.net, period.series.columns, period.model.job.outages
-    capped, unchanged, doubled, freezing = [], [], [], []
+    capped, unchanged, doubled, freezing, apart, mismatched = [], [], [], [], [], []
     for label, measure in zip(candidates.label.tolist(), candidates.measures, strict=True):
         for et, element, column in measure.given:
             if (et, column) in profiles and net[et].index.get_loc(element) in profiles[et, column].rows:
                 problem = f"changes {column} of {et} {element}, which its profile would overwrite at every step"
                 raise InputError(problem, table=TABLE, index=label)
-        rated = {cell[:2] for cell in measure.cells if cell.et in _BRANCHES and cell.column in _RATINGS}
+        rated = {cell[:2] for cell in measure.cells if cell.et in _SWITCHES and cell.column in _RATINGS}
         capped += [label] * any(_keeps_max_p(net, measure, *each) for each in rated)
         unchanged += [label] * all(_is_so(net, cell, value) for cell, value in measure.cells.items())
+        apart += [label] * _stays_apart(net, measure)
+        mismatched += [label] * any(_misses_its_bus(net, measure, cell) for cell in measure.cells)
         doubled += [label] * any(cell.column == "parallel" for cell in measure.cells)
         freezing += [label] * any(cell.column == BID_PRICE and cell.et == "storage" for cell in measure.cells)
     if freezing and not period.model.offers.explicit and period.model.price_rule != "cost":
@@ -37,6 +40,8 @@ def check_candidates(period: Period, candidates: Candidates) -> list[str]:
     sentences = {
         "Reinforcement {} leaves max_p_mw as it is, which replaces the rating; change that too.": capped,
         "Reinforcement {} changes nothing, as the net has these values already.": unchanged,
+        "The branch of reinforcement {} has an open switch or a bus out of service, and so carries nothing.": apart,
+        "A winding of reinforcement {} is rated for another voltage level than its bus.": mismatched,
         "An outage trips all circuits of a branch, also the new one of reinforcement {}. If they fail one by one, pass"
         " outages=pc.Outages(circuits='one').": doubled if trips_whole else [],
     }
@@ -58,6 +63,24 @@ def stays_idle(model: SeriesModel, measure: Measure) -> bool:
         return False
     shifts = numbers(model.job.net, et, "tap_step_degree", 0.0)[model.job.net.trafo.index.get_loc(element)] != 0
     return bool(shifts and form.taps.devices.find(et, element)[0] < 0)
+
+
+def _stays_apart(net: pandapowerNet, measure: Measure) -> bool:
+    et, element = measure.et, measure.element
+    if et not in _SWITCHES or not measure.cells.get(Cell(et, element, "in_service")):
+        return False
+    work = changed(net, [measure])
+    own = (words(work, "switch", "et") == _SWITCHES[et]) & (labels(work, "switch", "element") == element)
+    ends = work.bus.index.get_indexer([work[et].at[element, column] for column in BUS_COLUMNS[et]])
+    return not (flags(work, "switch", "closed")[own].all() and flags(work, "bus", "in_service")[ends].all())
+
+
+def _misses_its_bus(net: pandapowerNet, measure: Measure, cell: Cell) -> bool:
+    if cell.column not in ("vn_hv_kv", "vn_mv_kv", "vn_lv_kv"):
+        return False
+    column = f"{cell.column[3:5]}_bus"
+    bus = measure.cells.get(cell._replace(column=column), net[cell.et].at[cell.element, column])
+    return bool(abs(measure.cells[cell] / net.bus.vn_kv.get(bus, np.nan) - 1) > 0.2)
 
 
 def _keeps_max_p(net: pandapowerNet, measure: Measure, et: str, element: int) -> bool:

@@ -12,7 +12,7 @@ from pp_congestion.planning.reinforcement.table import add_candidates, read_cand
 from pp_congestion.study.context import Study
 from pp_congestion.study.records import require
 
-LEAST_SHARE = 0.1
+LEAST_SHARE = 0.01
 """A line is proposed for the voltages if it has this share of the effect of the one that has most."""
 
 

@@ -14,7 +14,7 @@ from pp_congestion.planning.reinforcement.valuation import Value, Valuer, member
 from pp_congestion.study.summary import Lines, Summary, amount, counted, not_checked
 
 YEAR_HOURS = 8760.0
-_LEFT = ("n_insecure", "n_failed", "overload_mwh", "n_outside_band")
+_LEFT = ("n_insecure", "n_failed", "overload_mwh", "n_outside_band", "unsupplied_mwh", "weakens_supply")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -25,7 +25,7 @@ class ReinforcementSummary(Summary):
         chosen, names: its indices in ``net.reinforcement``, and their names.
         base_cost: what the period costs without any measure, violations included.
         saving, violation_saving, curtailed_saving_mwh: over the period. The second is the part of the first that
-            values violations at ``overload_price``, and steps without an answer.
+            values violations, unsupplied load and steps without an answer.
         annual_saving, annual_cost, net_benefit: a year, of 8,760 h.
         proved: no set within the budget is better. Else none has a higher net benefit than ``bound``.
         n_sets: the sets that were run, the single measures among them; ``n_resumed`` came from the checkpoint.

@@ -215,7 +215,8 @@ def _choose(valuer: Valuer, years: float, budget: float | None, max_sets: int | 
 
         def annual_saving(chosen: int) -> float:
             bar.update()
-            return valuer(chosen).saving / years
+            value = valuer(chosen)  # what is saved by cutting units off is no reason to choose a set
+            return (min(value.saving, 0.0) if value.weakens_supply else value.saving) / years
 
         return Choice(
             valuer.candidates.annual_cost,
@@ -238,6 +239,23 @@ def _notes(valuer: Valuer, saving: float, other_saving: float | None, given_pric
             f" {amount(options.overload_price or 0.0)} there{voltage * options.voltage_limits};"
             " see violation_saving. Pass overload_price to value it yourself."
         )
+    alone = dict(
+        zip(
+            valuer.candidates.label.tolist(), (valuer(1 << k) for k in range(len(valuer.candidates.label))), strict=True
+        )
+    )
+    if weaker := [label for label, each in alone.items() if each.weakens_supply]:
+        notes.append(
+            f"Reinforcement {shorten(weaker)} leaves units unsupplied, or lets an outage cut them off. Its saving is"
+            " not like for like, and no set that does so is chosen."
+        )
+    if safer := [label for label, each in alone.items() if each.strengthens_supply]:
+        notes.append(
+            f"Reinforcement {shorten(safer)} supplies units that were unsupplied or that an outage cut off. It bears"
+            " the cost of securing them, but only load in the intact grid counts as a gain, so its saving is too low."
+        )
+    if len({each.unsupplied_mwh for each in values}) > 1:
+        notes.append(f"A MWh of unsupplied load counts {amount(valuer.unsupplied_price)}; see unsupplied_mwh.")
     if most := max(each.n_failed for each in values):
         notes.append(
             f"Up to {counted(most, 'step')} of a run had no answer; see n_failed. Each counts"

@@ -1,6 +1,7 @@
 """The table ``net.reinforcement``: creating candidates, reading them back, and building them."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats, Ints
-from pp_congestion.errors import InputError, check_number
+from pp_congestion.errors import InputError, check_number, shorten, warn
 from pp_congestion.grid.checks import require_net
 from pp_congestion.grid.columns import flags, labels, numbers, refuse, require_elements, words
 from pp_congestion.planning.reinforcement.measure import Measure, changed, read_measure
@@ -130,9 +131,19 @@ def apply_reinforcements(net: pandapowerNet, reinforcements: int | Iterable[int]
         if clashing := [b for b in rows if candidates.measures[a].clashes(candidates.measures[b])]:
             problem = "these set one column to different values, so only one can be built"
             raise InputError(problem, table=TABLE, index=candidates.label[[a, *clashing]])
+    _warn_of_overwriting(net, [candidates.measures[k] for k in rows])
     other = changed(net, [candidates.measures[k] for k in rows])
     other[TABLE] = net[TABLE].assign(built=flags(net, TABLE, "built") | net[TABLE].index.isin(named))
     net.update(
         {name: table for name, table in other.items() if isinstance(table, pd.DataFrame) and table is not net.get(name)}
     )
     return candidates.label[rows]
+
+
+def _warn_of_overwriting(net: pandapowerNet, measures: list[Measure]) -> None:
+    undone = []
+    for label, *row in net[TABLE].loc[flags(net, TABLE, "built"), ["et", "element", "changes"]].itertuples():
+        with suppress(InputError):  # its element may be gone since
+            undone += [label] * any(read_measure(net, *row).clashes(measure) for measure in measures)
+    if undone:
+        warn(f"This overwrites what reinforcement {shorten(undone)} has built.")

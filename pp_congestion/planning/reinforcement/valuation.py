@@ -18,15 +18,19 @@ from pp_congestion.planning.reinforcement.table import TABLE, Candidates
 from pp_congestion.redispatch.bids import TABLE as BIDS
 from pp_congestion.redispatch.offers import PRICE_COLUMNS
 from pp_congestion.redispatch.options import Options
-from pp_congestion.series.bunched import Bunched, can_bunch
+from pp_congestion.series.bunched import Bunched, Costs, can_bunch
 from pp_congestion.series.checkpoint import Checkpoint, describe_inputs
 from pp_congestion.series.job import SeriesModel
 from pp_congestion.series.ledger import INFEASIBLE, Arrays
 from pp_congestion.series.period import Period
 from pp_congestion.series.runner import Division
+from pp_congestion.series.states import unit_states
 
 LEAST_PRICE, TIMES_BID, TIMES_SHED = 10_000.0, 100.0, 10.0
 """By default a MWh of overload costs this much, or so many times the dearest bid or shed price if that is more."""
+
+
+_BY_STEP = ("curtailed_mw", "overload_mw", "violation_pu", "unsupplied_mw")
 
 
 def members(chosen: int) -> list[int]:
@@ -45,6 +49,14 @@ def default_overload_price(period: Period) -> float:
     return float(max(LEAST_PRICE, TIMES_BID * dearest[False], TIMES_SHED * dearest[True]))
 
 
+def exposures(model: SeriesModel) -> dict[tuple[str, int], int]:
+    """For each unit in service: 0 if no outage cuts it off, 1 if one does, and 2 if it is unsupplied anyway."""
+    grid, cut = model.study.grid, model.study.outages.cut
+    exposed = np.zeros(grid.n_nodes, bool) if cut is None else cut.counts() > 0
+    levels = dict(zip(grid.units.pairs(), (exposed[grid.units.node] * 1).tolist(), strict=True))
+    return levels | dict.fromkeys(grid.unsupplied.pairs(), 2)
+
+
 class Steps(NamedTuple):
     """A run, per hour and step. ``cost`` is NaN where the step has failed."""
 
@@ -52,6 +64,7 @@ class Steps(NamedTuple):
     curtailed_mw: Floats
     overload_mw: Floats
     violation_pu: Floats
+    unsupplied_mw: Floats
     insecure: Bools
     market_mw: Floats
     """One value: the sum over the steps of what the sgens give in the markets."""
@@ -59,6 +72,8 @@ class Steps(NamedTuple):
     """For each candidate, the sum over the steps of the price of its branch."""
     confirmed: Bools
     """One value."""
+    supply: Bools
+    """Whether some unit's supply is less safe than without measures, and whether one's is safer."""
 
 
 class Value(NamedTuple):
@@ -71,6 +86,9 @@ class Value(NamedTuple):
     n_failed: int
     overload_mwh: float
     n_outside_band: int
+    unsupplied_mwh: float
+    weakens_supply: bool
+    strengthens_supply: bool
     confirmed: bool
     shadow_price: Floats
 
@@ -103,6 +121,8 @@ class Valuer:
             )
             text = repr([measure.cells for measure in candidates.measures])
             self._saved = Checkpoint(how.checkpoint, inputs | {f"net.{TABLE}": hashlib.sha1(text.encode()).hexdigest()})
+        self._exposures = exposures(self.first.model)
+        self.unsupplied_price = job.options.shed_price or job.options.overload_price or 0.0
         self.base = self._steps(0)
         self._base_cost = self._with_violations(self.base)
         self.failure_cost = float(np.nanmax(self._base_cost, initial=self.options.overload_price or 0.0))
@@ -139,16 +159,42 @@ class Valuer:
         prices += [numbers(net, "poly_cost", column) for column in PRICE_COLUMNS.values()]
         prices += [numbers(net, BIDS, "price")] if len(net.get(BIDS, ())) else []
         refunds = any((each < 0).any() for each in prices)
-        return np.inf if refunds or model.job.pricing or self.options.price_rule == "cost" else self.base_cost
+        most = self.base_cost + self.unsupplied_price * self.values[0].unsupplied_mwh
+        return np.inf if refunds or model.job.pricing or self.options.price_rule == "cost" else most
 
     def steps_of(self, model: SeriesModel, total: Arrays) -> Steps:
         """What a ledger says."""
         failed, checked, traded = total["step.status"] >= INFEASIBLE, total["step.checked"], bool(model.job.pricing)
         cost = np.where(failed, np.nan, total["step.cost"] + (total["step.market_cost"] if traded else 0.0))
-        by_step = (np.nan_to_num(total[f"step.{name}"]) for name in ("curtailed_mw", "overload_mw", "violation_pu"))
-        market_mw = total["sum.scheduled_mw"][model.movers.et == "sgen"].sum(keepdims=True) * traded
-        price, confirmed = self._by_candidate(model, total["sum.shadow_price"]), total["step.confirmed"][checked].all()
-        return Steps(cost, *by_step, ~total["step.secure"], market_mw, price, np.array([confirmed]))  # type: ignore[call-arg]
+        return Steps(
+            cost=cost,
+            **{name: np.nan_to_num(total[f"step.{name}"]) for name in _BY_STEP},
+            insecure=~total["step.secure"],
+            market_mw=total["sum.scheduled_mw"][model.movers.et == "sgen"].sum(keepdims=True) * traded,
+            shadow_price=self._by_candidate(model, total["sum.shadow_price"]),
+            confirmed=np.array([total["step.confirmed"][checked].all()]),
+            supply=self._supply(model),
+        )
+
+    def _steps_of_bunch(self, model: SeriesModel, found: Costs) -> Steps:
+        dead, none = model.study.grid.unsupplied, 0 * found.cost
+        dead_mw = unit_states(model.job.net, dead, self.first.series).p_mw if len(dead) else np.zeros((len(none), 0))
+        return Steps(
+            cost=found.cost,
+            curtailed_mw=found.curtailed_mw,
+            overload_mw=found.overload_mw,
+            violation_pu=none,
+            unsupplied_mw=np.maximum(-dead.sign * dead_mw, 0.0).sum(axis=1),
+            insecure=found.overload_mw > 0,
+            market_mw=none[:1],
+            shadow_price=self._by_candidate(model, found.shadow_price),
+            confirmed=np.array([found.confirmed]),
+            supply=self._supply(model),
+        )
+
+    def _supply(self, model: SeriesModel) -> Bools:
+        changes = [level - self._exposures.get(unit, level) for unit, level in exposures(model).items()]
+        return np.array([max(changes) > 0, min(changes) < 0])
 
     def _steps(self, chosen: int) -> Steps:
         if self._saved and (arrays := self._saved.load(chosen)) and arrays.keys() == set(Steps._fields):
@@ -156,8 +202,7 @@ class Valuer:
             return Steps(**arrays)
         period = self.period(chosen) if chosen else self.first
         if found := can_bunch(period.model) and self._bunched.costs(period.model):
-            price, none = self._by_candidate(period.model, found.shadow_price), 0 * found.cost
-            steps = Steps(*found[:3], none, found.overload_mw > 0, none[:1], price, np.array([found.confirmed]))
+            steps = self._steps_of_bunch(period.model, found)
         else:
             steps = self.steps_of(period.model, total := self.run(period, f"set-{chosen:x}"))
             if not chosen and np.isnan(steps.cost).all():
@@ -188,6 +233,7 @@ class Valuer:
         cost = np.where(
             np.isnan(base.cost), np.fmin(cost, self.failure_cost), np.nan_to_num(cost, nan=self.failure_cost)
         )
+        cost += self.unsupplied_price * (steps.unsupplied_mw - base.unsupplied_mw) * both
         saving = float((self._base_cost - cost).sum() * hours)
         return Value(
             saving=saving,
@@ -199,6 +245,9 @@ class Valuer:
             n_failed=int(np.isnan(steps.cost).sum()),
             overload_mwh=float(steps.overload_mw.sum() * hours),
             n_outside_band=int(np.count_nonzero(steps.violation_pu)),
+            unsupplied_mwh=float(steps.unsupplied_mw.sum() * hours),
+            weakens_supply=bool(steps.supply[0]),
+            strengthens_supply=bool(steps.supply[1]),
             confirmed=bool(steps.confirmed[0]),
             shadow_price=steps.shadow_price,
         )

@@ -57,7 +57,8 @@ def read_cgmes(sources: Sequence[Path]) -> tuple[pp.pandapowerNet, list[str]]:
             net.pop("report_container", None)  # it repeats the log, and cannot be saved
             _check_buses(net)
             _mend_branches(net, model)
-            notes += _apply_limits(net, model, unrated) + _left_out(net, model) + ensure_slack(net)
+            notes += _apply_limits(net, model, unrated) + _left_out(net, model) + _across_levels(net)
+            notes += ensure_slack(net)
     with quietly():
         return net, notes + logged(heard) + _compare_with_solution(net, model)
 
@@ -178,8 +179,6 @@ def _unify_base_voltages(prepared: Model, model: Model) -> list[str]:
     kv = terminals.TopologicalNode.fillna(terminals.ConnectivityNode.map(joined)).map(node_kv).astype(float)
     spans = kv.groupby(terminals.ConductingEquipment).agg(["min", "max"])
     near, notes = spans["max"] <= _SAME_LEVEL * spans["min"], []
-    if len(far := spans.index[spans["max"] > _SAME_LEVEL * spans["min"]]):
-        notes.append(f"{shorten(far, 3)} joins two voltage levels and is no transformer. It keeps p.u. instead of kV.")
     pairs = spans[near & (spans["max"] > spans["min"])].drop_duplicates().to_numpy().tolist()
     for level in sorted(map(sorted, nx.connected_components(nx.Graph(pairs)))):
         common = node_kv[node_kv.isin(level)].mode().max()
@@ -187,6 +186,15 @@ def _unify_base_voltages(prepared: Model, model: Model) -> list[str]:
             bases = prepared[profile]["BaseVoltage"]
             bases["nominalVoltage"] = bases.nominalVoltage.mask(bases.nominalVoltage.isin(level), common)
         notes.append(f"lines join the base voltages {shorten(f'{v:g}' for v in level)}, so all became {common:g} kV.")
+    return notes
+
+
+def _across_levels(net: pp.pandapowerNet) -> list[str]:
+    notes, kv = [], net.bus.vn_kv
+    for et, table in (("line", net.line), ("impedance", net.impedance), ("switch", net.switch[net.switch.et == "b"])):
+        one, other = table[["bus", "element"] if et == "switch" else ["from_bus", "to_bus"]].to_numpy(int).T
+        if (differ := kv[one].to_numpy() != kv[other].to_numpy()).any():
+            notes.append(f"{et} {shorten(table.index[differ])} joins two voltage levels, and acts as a transformer.")
     return notes
 
 

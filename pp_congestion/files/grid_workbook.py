@@ -56,6 +56,8 @@ def _assemble(tables: dict[str, pd.DataFrame], net: pp.pandapowerNet, decoder: D
         tables["group"]["element_index"] = tables["group"].element_index.map(_parse_list, na_action="ignore")
     decoded = {}
     for name, table in tables.items():
+        if "geo" in table:  # to_excel writes a missing one so, and pandapower's reader refuses that
+            table["geo"] = table.geo.mask(table.geo == "NaN", None)
         if name not in ("parameters", "user_pf_options") and not name.endswith(("_profiles", "_std_types", "_geodata")):
             for column in table.columns.intersection(_JSON_COLUMNS):
                 decoded[name, column] = table[column].map(decoder.decode, na_action="ignore").to_numpy()

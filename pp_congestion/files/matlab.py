@@ -67,7 +67,7 @@ def read_struct(text: str) -> dict[str, Any]:
 
 
 def _without_comments(text: str) -> str:
-    lines, depth = text.replace(_GOES_ON, " ").split("\n"), 0
+    lines, depth = text.replace(_GOES_ON, " ").replace("\xa0", " ").split("\n"), 0
     for i, line in enumerate(lines):
         depth += line.strip() in ("%{", "#{")
         if depth:

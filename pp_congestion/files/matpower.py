@@ -35,6 +35,7 @@ _FINITE_COLUMNS = {
 }
 _PANDAPOWER_FIELDS = ("branch_g", "branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym")
 _DEFAULT_KV = 100.0
+_ROUNDING = 1e-4
 _MAX_BUS_NUMBER = 999_999_999
 _READ = ("baseMVA", "bus", "gen", "branch", "gencost", "bus_name", "dcline", "dclinecost", *_PANDAPOWER_FIELDS)
 _WITHOUT_EFFECT = ("version", "areas", "gentype", "genfuel", "internal")
@@ -96,7 +97,17 @@ def to_net(case: Case, name: str, outage_rating: str | None = None) -> pp.pandap
     _restore_branches(net, branch, limits)
     if np.size(case.get("dcline", [])):
         _add_dclines(net, case, name)
+    net.pwl_cost["points"] = net.pwl_cost.points.map(_levelled)
     return net
+
+
+def _levelled(points: list[list[float]]) -> list[list[float]]:
+    """The segments without the dips in price that rounded points give a straight curve, which must stay convex."""
+    slopes = np.array([slope for *_, slope in points])
+    rising = np.maximum.accumulate(slopes)
+    if not np.allclose(slopes, rising, rtol=_ROUNDING, atol=0):
+        return points
+    return [[start, end, slope] for (start, end, _), slope in zip(points, rising.tolist(), strict=True)]
 
 
 def _matrix(case: Case, field: str, columns: int = 0) -> np.ndarray:

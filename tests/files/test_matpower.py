@@ -114,6 +114,13 @@ def test_the_rating_after_an_outage(tmp_path, kind, permanent):
     assert secure == [permanent == "0", False, True]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("last", "slopes"), [("9.99999", [5, 5]), ("9", [5, 4])])
+def test_only_a_dip_from_rounding_is_levelled(tmp_path, last, slopes):
+    net = pc.read_grid(write(tmp_path, "two.m", f"{TWO}mpc.gencost = [1 0 0 3 0 0 1 5 2 {last}];"))
+    assert [segment[2] for segment in net.pwl_cost.points[0]] == slopes
+
+
 def test_a_missing_outage_rating_keeps_the_permanent_one(tmp_path):
     net, said = read(write(tmp_path, "two.m", TWO.replace("45 60 0 0 1]", "0 60 0 0 1]")), outage_rating="RATE_B")
     np.testing.assert_array_equal(net.line.max_loading_percent_nminus1, [112.5, np.nan])

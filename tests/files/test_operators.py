@@ -133,6 +133,14 @@ def test_cgmes_limits_signs_and_what_is_left_out(tmp_path, version):
 
 
 @slow
+def test_cgmes_line_between_two_levels(tmp_path):
+    model = Cgmes()
+    model.add("EQ_BD", "BaseVoltage", "other", nominalVoltage=220)
+    model.objects["TP_BD"][0] = model.objects["TP_BD"][0].replace("#_kv", "#_other")
+    assert "line 1 joins two voltage levels" in read_model(tmp_path, model)[1]
+
+
+@slow
 def test_cgmes_symmetrical_phase_shifter(tmp_path):
     model = Cgmes()
     model.trafo("T", 10)
@@ -217,7 +225,14 @@ def test_a_converter_is_heard_while_logging_is_off():
 @slow
 def test_jao_gives_the_flows_of_its_ohms(tmp_path):
     """The line at 380 kV has 1e-4 p.u. per MVA, and so have the line at 220 kV and each transformer."""
-    net, said = read(jao(tmp_path / "core.xlsx"))
+
+    def untidy(book):
+        book["Lines"]["K2"] = "reactance X (\N{GREEK CAPITAL LETTER OMEGA}) "
+        book["Lines"].insert_rows(4)
+        book["Transformers"]["P4"] = "1/1,5"
+
+    net, said = read(jao(tmp_path / "core.xlsx", untidy))
+    assert net.trafo.tap_step_percent[1] == 1.5 and "row 4: of two steps" in said
     bus = net.bus.reset_index().set_index(["name", "vn_kv"])["index"]
     pp.create_ext_grid(net, bus["Ash", 380])
     pp.create_load(net, bus["Birch", 380], 400)
@@ -236,7 +251,9 @@ def test_jao_gives_the_flows_of_its_ohms(tmp_path):
     ("edit", "message"),
     [
         (lambda book: book["Lines"].cell(4, 11, "tbd"), "sheet 'Lines', row 4: Reactance"),
-        (lambda book: book["Lines"].insert_rows(1), "two rows of headers"),
+        (lambda book: book["Lines"].cell(3, 9, "2,000"), "row 3: Fixed is '2,000', whose mark"),
+        (lambda book: book["Lines"].cell(3, 13, "50 km"), "row 3: Length"),
+        (lambda book: book["Lines"].delete_rows(1), "two rows of headers"),
         (lambda book: book.remove(book["Transformers"]), "needs the sheet 'Transformers'"),
     ],
 )

@@ -143,7 +143,8 @@ def _mend_trafos(net: pp.pandapowerNet, sheet: pd.DataFrame) -> list[str]:
     primary_kv = _cells(sheet, "Primary")
     ratio = primary_kv / trafo.vn_hv_kv  # amperes and ohms are those of the primary side, which may be the lower
     trafo["sn_mva"] *= ratio
-    trafo[["vk_percent", "vkr_percent"]] = trafo[["vk_percent", "vkr_percent"]].div(ratio, axis=0)
+    r, x = (_cells(sheet, header).fillna(0) * trafo.sn_mva / primary_kv**2 * 100 for header in (_R, _X))
+    trafo["vk_percent"], trafo["vkr_percent"] = np.copysign(np.hypot(r, x), x), r
     b, g = (_cells(sheet, header).fillna(0) * 1e-6 for header in (_TRAFO_B, _TRAFO_G))
     trafo["pfe_kw"] = g * primary_kv**2 * 1e3
     trafo["i0_percent"] = np.hypot(b, g) * primary_kv**2 / trafo.sn_mva * 100

@@ -18,6 +18,7 @@ from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, PG, PMAX, PMIN, QMAX
 
 from pp_congestion.errors import InputError, shorten, warn
 from pp_congestion.files.converting import quietly
+from pp_congestion.files.mat_file import read_variables
 from pp_congestion.files.matlab import read_struct
 
 Case = dict[str, Any]
@@ -49,14 +50,7 @@ def parse_m(text: str) -> Case:
 
 def load_mat(path: Path) -> Case:
     """Read a case saved as one struct of any name, or as separate variables."""
-    from scipy.io import loadmat
-
-    try:
-        variables = loadmat(path, simplify_cells=True)
-    except NotImplementedError:
-        raise InputError("MAT files of version 7.3 are not read; save the case with the option -v7") from None
-    except Exception as error:
-        raise InputError(f"cut off, or not a MAT file ({error})") from None
+    variables = read_variables(path)
     cases = {name: value for name, value in variables.items() if isinstance(value, dict) and "bus" in value}
     if len(cases) > 1 and "mpc" not in cases:
         raise InputError(f"holds several cases ({shorten(cases)}); name the one to read 'mpc'")
@@ -85,7 +79,7 @@ def to_net(case: Case, name: str, outage_rating: str | None = None) -> pp.pandap
     limits = _loading_limits(branch, outage_rating, name)
 
     with quietly():  # what from_ppc logs is mended here, or is found by check_net
-        net = from_ppc(ppc, check_costs=False)
+        net = from_ppc(ppc | {"branch": _with_impedance_bases(branch, bus, is_trafo)}, check_costs=False)
         # As magnetising current, charging would turn inductive and shift the DC flows of the T model.
         for end, tap in ((F_BUS, charged[:, TAP]), (T_BUS, 1.0)):
             q_mvar = -charged[:, BR_B] / 2 / tap**2 * net.sn_mva
@@ -99,6 +93,14 @@ def to_net(case: Case, name: str, outage_rating: str | None = None) -> pp.pandap
         _add_dclines(net, case, name)
     net.pwl_cost["points"] = net.pwl_cost.points.map(_levelled)
     return net
+
+
+def _with_impedance_bases(branch: np.ndarray, bus: np.ndarray, is_trafo: np.ndarray) -> np.ndarray:
+    """A copy in which unrated impedances have from_ppc's placeholder, which pandapower 3.4 fails to fill in."""
+    kv, branch = pd.Series(bus[:, BASE_KV], bus[:, BUS_I]), branch.copy()
+    across = kv[branch[:, F_BUS]].to_numpy() != kv[branch[:, T_BUS]].to_numpy()
+    branch[across & ~is_trafo & (branch[:, RATE_A] == 0), RATE_A] = 99_999.0
+    return branch
 
 
 def _levelled(points: list[list[float]]) -> list[list[float]]:

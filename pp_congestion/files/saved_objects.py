@@ -31,12 +31,12 @@ _TABLES = {
 }
 _DATA = {
     *(("builtins", name) for name in ("complex", "tuple", "set", "frozenset")),
-    *(("pandapower.control.util.characteristic", f"{log}SplineCharacteristic") for log in ("", "Log")),
     ("numpy", "array"),
     ("numpy", "bool"),
     ("networkx", "MultiGraph"),
     ("geopandas.geodataframe", "GeoDataFrame"),
 }
+_SPLINES = {("pandapower.control.util.characteristic", f"{log}SplineCharacteristic") for log in ("", "Log")}
 _TABLE_KEYS = {"orient", "dtype", "typ", "is_multiindex", "is_multicolumn"}
 _TABLE_KEYS |= {f"{axis}_name{plural}" for axis in ("index", "column") for plural in ("", "s")}
 _SAFE_MODULES = re.compile(r"numpy|pandas|pandapower\.(control|timeseries|protection)(\.[A-Za-z]\w*)*")
@@ -116,11 +116,13 @@ class Decoder:
             self._left_out.append(label)
             return None
         if issubclass(found, JSONSerializableClass):
-            saved.obj = self.decode(saved.obj) if isinstance(saved.obj, str) else saved.obj
+            attributes = self.decode(saved.obj) if isinstance(saved.obj, str) else saved.obj
             if len(self._left_out) > before:  # such as a controller without its data source
                 return None
-            if not isinstance(saved.obj, dict):
+            if not isinstance(attributes, dict):
                 raise InputError(f"the saved {label!r} has no attributes")
+            if kind not in _SPLINES:  # pandapower wants their text, which has just been found to name nothing else
+                saved.obj = attributes
         elif issubclass(found, Enum):
             return found(saved.obj) if module.startswith("pandapower.") else self._left_out.append(label)
         return build()

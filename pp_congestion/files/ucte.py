@@ -1,7 +1,8 @@
 """UCTE-DEF files, through pandapower's converter.
 
 That converter drops a load whose Q is blank, the ranges of units, and the rating and charging of whatever it makes an
-impedance. So the records are checked and filled in first, and the rest is restored afterwards.
+impedance, and its taps differ from version to version. So the records are checked and filled in first, and the rest is
+set afterwards.
 """
 
 import re
@@ -53,7 +54,7 @@ def read_ucte(text: str) -> tuple[pp.pandapowerNet, list[str]]:
         tables["L"]["x"] = tables["L"].x.abs()
         converter = UCTE2pandapower(slack_as_gen=True)
         converter.clip_small_x_values = False
-        net = converter.convert(tables)
+        net = converter.convert(tables | {"R": tables["R"][:0]})
         _restore_branches(net, tables, negative)
         _restore_nodes(net, tables["N"])
     return net, notes + ensure_slack(net) + logged(heard)
@@ -121,7 +122,7 @@ def _check(tables: Tables) -> None:
 
 def _fill_in(tables: Tables) -> list[str]:
     """Write the tables so that the converter drops nothing, and makes no impedances."""
-    nodes, lines, trafos, taps = (tables[block] for block in "NLTR")
+    nodes, lines, trafos = (tables[block] for block in "NLT")
     notes = []
     for table, columns in (
         (nodes, ["p_load", "q_load", "p_gen", "q_gen"]),
@@ -140,15 +141,13 @@ def _fill_in(tables: Tables) -> list[str]:
         table["i"] = table.i.where(table.i > 0)
     if len(zero := [*lines.line[(lines.x == 0) & ((lines.r != 0) | (lines.b != 0))], *trafos.line[trafos.x == 0]]):
         notes.append(f"line {shorten(zero)}: a reactance of 0 became 0.001 ohm.")
+        for table in (lines, trafos):
+            table.loc[table.line.isin(zero), "x"] = 1e-3
     if (unrated := trafos.i.isna() & (trafos.s > 0)).any():
         notes.append(
             f"line {shorten(trafos.line[unrated])}: no current limit is given, so the nominal power is the limit."
         )
     trafos.loc[(trafos.g == 0) & (trafos.b == 0), "g"] = np.nan
-    taps["angle_reg_type"] = taps.angle_reg_type.replace("", "ASYM").where(taps.angle_reg_delta_u.fillna(0) != 0, "")
-    taps["angle_reg_theta"] = taps.angle_reg_theta.fillna(90.0 * (taps.angle_reg_type == "SYMM"))
-    for kind in ("phase", "angle"):
-        taps[f"{kind}_reg_delta_u"] = taps[f"{kind}_reg_delta_u"].replace(0, np.nan)
     return notes
 
 
@@ -160,9 +159,34 @@ def _restore_branches(net: pp.pandapowerNet, tables: Tables, negative: pd.Series
     net.switch["in_ka"] = lines.i[coupler].to_numpy() / 1e3
     net.trafo["df"] = net.trafo.df.astype(float).fillna(1.0)
     net.trafo["max_loading_percent"] = np.where(trafos.i.isna() & (trafos.s == 0), 0.0, 100.0)
-    both = trafos.phase_reg_delta_u.notna() & trafos.angle_reg_delta_u.notna()
-    for tap, rows in (("tap", ~both), ("tap2", both)):
-        make_symmetrical(net.trafo, rows & (trafos.angle_reg_type == "SYMM"), tap)
+    net.trafo[["pfe_kw", "i0_percent"]] = net.trafo[["pfe_kw", "i0_percent"]].astype(float).fillna(0.0)
+    _set_taps(net.trafo, trafos, net.bus.ucte_name[net.trafo.hv_bus].to_numpy() == trafos.node2)
+
+
+def _set_taps(trafo: pd.DataFrame, records: pd.DataFrame, at_hv: pd.Series) -> None:
+    """Both regulations act at node 2. That of the angle is the second tap changer if there is one for the ratio."""
+    ratio, angle = (records[f"{kind}_reg_delta_u"].fillna(0) != 0 for kind in ("phase", "angle"))
+    for tap in ("tap", "tap2"):
+        trafo[[f"{tap}_{name}" for name in ("min", "max", "neutral", "pos", "step_percent", "step_degree")]] = np.nan
+        trafo[[f"{tap}_side", f"{tap}_changer_type"]] = None
+    for tap, kind, rows in (
+        ("tap", "phase", ratio),
+        ("tap", "angle", angle & ~ratio),
+        ("tap2", "angle", angle & ratio),
+    ):
+        values = {
+            "min": -records[f"{kind}_reg_n"],
+            "max": records[f"{kind}_reg_n"],
+            "neutral": 0.0,
+            "pos": records[f"{kind}_reg_n2"],
+            "step_percent": records[f"{kind}_reg_delta_u"],
+            "step_degree": records.angle_reg_theta.fillna(0) * (kind == "angle"),
+            "side": at_hv.map({True: "hv", False: "lv"}),
+            "changer_type": "Ratio",
+        }
+        for name, value in values.items():
+            trafo[f"{tap}_{name}"] = trafo[f"{tap}_{name}"].mask(rows, value)
+        make_symmetrical(trafo, rows & (records.angle_reg_type == "SYMM") & (kind == "angle"), tap)
 
 
 def _restore_nodes(net: pp.pandapowerNet, nodes: pd.DataFrame) -> None:

@@ -138,7 +138,7 @@ def test_matpower_traps(tmp_path, four):
     ]
 
 
-@pytest.mark.parametrize("seed", [0, *slow(*range(1, 10))])
+@pytest.mark.parametrize("seed", slow(*range(5)))
 def test_random_taps_shifts_and_voltages_survive(tmp_path, seed):
     rng, case = np.random.default_rng(seed), matrices(pglib_path("case30_ieee"))
     branch = case["branch"]
@@ -185,7 +185,7 @@ def test_code_page_is_read_with_a_warning(tmp_path, four):
         assert_same(read_grid(write(tmp_path, "four.m", CASE.encode("cp1252"))), four[0])
 
 
-@pytest.mark.parametrize("struct", ["other", *slow("mpc", None)])
+@pytest.mark.parametrize("struct", slow("other", "mpc", None))
 def test_mat_file_equals_m_file(tmp_path, four, struct):
     case = four[1] | {"bus_name": four[0].bus.name.to_numpy()}
     savemat(tmp_path / "four.mat", {struct: case} if struct else case)

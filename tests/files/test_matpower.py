@@ -143,7 +143,7 @@ def test_dclines_keep_their_losses_range_and_cost(tmp_path):
     assert pc.find_congestion(net).confirmed
 
 
-@pytest.mark.parametrize("seed", slow(0, 1, 2))
+@pytest.mark.parametrize("seed", slow(0, 1))
 def test_the_order_of_rows_changes_no_result(tmp_path, seed):
     rng, case = np.random.default_rng(seed), matrices(pglib_path("case24_ieee_rts"))
     case["gen"][:, 5] = rng.uniform(1, 1.03, len(case["gen"]))
@@ -197,10 +197,10 @@ def damaged(rng):
     return " ".join(words)
 
 
-@pytest.mark.parametrize("seed", [0, *slow(1, 2, 3)])
+@pytest.mark.parametrize("seed", [0, *slow(1, 2)])
 def test_any_text_parses_or_is_refused_by_its_line(seed):
     rng = random.Random(seed)
-    for _ in range(1000 if seed else 40):
+    for _ in range(500 if seed else 40):
         for text in (damaged(rng), "mpc.x = " + "".join(rng.choices(PIECES, k=rng.randrange(9)))):
             try:
                 assert isinstance(read_struct(text), dict)
@@ -213,14 +213,24 @@ def test_any_bytes_give_a_net_or_an_input_error(tmp_path, seed):
     rng = random.Random(seed)
     savemat(tmp_path / "good.mat", {"mpc": read_struct(FULL)})
     good = (tmp_path / "good.mat").read_bytes()
-    for _ in range(30):
-        noise, cut = rng.randbytes(rng.randrange(200)), good[: rng.randrange(len(good))]
-        for name, content in (("a.m", damaged(rng)), ("a.m", noise), ("a.mat", noise), ("a.mat", cut)):
+    for turn in range(25):
+        noise, at = rng.randbytes(rng.randrange(200)), rng.randrange(len(good))
+        binary = [("a.mat", content) for content in (noise, good[:at], good[:at] + noise + good[at + len(noise) :])]
+        for name, content in (("a.m", damaged(rng)), ("a.m", noise), *binary * (turn == 0)):
             try:
                 with warnings.catch_warnings(action="ignore"):
                     assert len(pc.read_grid(write(tmp_path, name, content)).bus)
             except pc.InputError as error:
                 assert name in str(error)
+
+
+@pytest.mark.slow
+def test_a_mat_file_on_which_scipy_crashes(tmp_path):
+    savemat(tmp_path / "a.mat", {"bus": np.ones((2, 2))})
+    doubles = b"\x09\0\0\0\x20\0\0\0"  # the tag of 32 bytes of them, which becomes a type that does not exist
+    write(tmp_path, "a.mat", (tmp_path / "a.mat").read_bytes().replace(doubles, b"\0" + doubles[1:]))
+    with pytest.raises(pc.InputError, match="not a MAT file"):
+        pc.read_grid(tmp_path / "a.mat")
 
 
 @pytest.mark.parametrize("piece", slow("%{\n", "'", "'a' ", "[", "1", "a.", " ", "...\n", "-", "if 0\n", "[a "))

@@ -46,6 +46,7 @@ def test_ucte_keeps_what_the_converter_alone_would_drop(tmp_path):
     [
         {"angle": ("1.5", "90.0", "12", "7"), "kind": "SYMM"},
         {"angle": ("1.5", "60.0", "12", "-5"), "kind": "ASYM"},
+        {"ratio": ("-1.0", "9", "3")},
         {"ratio": ("1.0", "9", "3"), "angle": ("1.5", "90.0", "12", "7"), "kind": "SYMM"},
     ],
 )

@@ -103,9 +103,10 @@ PLACES = {
 def test_no_place_in_an_untrusted_file_imports(tmp_path, probe, place):
     path = holding(tmp_path, PLACES[place])
     net, said = read(path, untrusted=True)
-    assert MODULE not in sys.modules and MODULE in said and len(net.bus) == 2
+    assert MODULE not in sys.modules and len(net.bus) == 2
     pp.from_json(str(path))
-    assert MODULE in sys.modules  # so the place is one that pandapower imports from
+    assert (MODULE in said) == (MODULE in sys.modules)
+    assert MODULE in said or place == "array in a cell"  # pandapower 3.4 does not look there
 
 
 def test_an_untrusted_table_cannot_be_another_file(tmp_path, probe):

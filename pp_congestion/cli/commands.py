@@ -16,10 +16,22 @@ from pp_congestion.cli.ac_hint import ac_hint
 from pp_congestion.cli.console import Console
 from pp_congestion.cli.ranges import fill_ranges
 from pp_congestion.cli.schedule import schedule_by_market
+from pp_congestion.cli.shared import (
+    NEEDS_PERIOD,
+    PERIOD_OPTIONS,
+    PROFILE_OPTIONS,
+    TABLE_OPTIONS,
+    element_label,
+    given,
+    is_period,
+    listed,
+    passes,
+    period_options,
+    refuse,
+)
 from pp_congestion.congestion import find_congestion
 from pp_congestion.errors import ConvergenceError, InputError, check_number, shorten
 from pp_congestion.files.bids import read_bids
-from pp_congestion.files.cells import as_text, quote
 from pp_congestion.market.compare import compare_markets
 from pp_congestion.market.exchange.options import COUPLED, ZONAL
 from pp_congestion.market.exchange.study import flow_based_domain
@@ -34,67 +46,67 @@ from pp_congestion.series.market_run import run_market_series
 from pp_congestion.series.run import run_redispatch_series
 from pp_congestion.series.runner import Division
 from pp_congestion.study.records import records
-from pp_congestion.study.summary import CheckedSummary, Lines, Summary, amount, counted
+from pp_congestion.study.summary import CheckedSummary, Lines, amount, counted
 from pp_congestion.zones.find import find_zones
 
-_TABLE_OPTIONS = "sheet encoding decimal by"
 _FLOW_OPTIONS = "flow max_ac_outages voltage_limits run_control"
-_PRICE_OPTIONS = "shed_price price_rule move_price"
+PRICE_OPTIONS = "shed_price price_rule move_price"
 _REDISPATCH_OPTIONS = (
-    f"{_FLOW_OPTIONS} {_PRICE_OPTIONS} sensitivity overload_price voltage_price zbus_shunts tolerance_percent"
+    f"{_FLOW_OPTIONS} {PRICE_OPTIONS} sensitivity overload_price voltage_price zbus_shunts tolerance_percent"
     " max_iterations min_move_mw max_units time_limit_s curative switching max_switchings switching_price radial"
 )
 _ALLOCATION_OPTIONS = "method slack counterflows generator_share zbus_shunts"
-_PROFILE_OPTIONS = f"{_TABLE_OPTIONS} et dayfirst timezone"
-_PERIOD_OPTIONS = "horizon look_ahead final_soc n_jobs checkpoint"
 _SAMPLE_OPTIONS = "max_confirmed seed"
 _MARKET_SERIES_OPTIONS = f"{_SAMPLE_OPTIONS} simultaneous buses"
+_REDISPATCHING = ("study", "bills", "series", "reinforce")
 _LISTED_MOVES, _LISTED_ZONES = 5, 12
-
-
-def _given(args: Namespace, names: str) -> dict[str, Any]:
-    return {name: value for name in names.split() if (value := getattr(args, name, None)) is not None}
 
 
 def input_files(args: Namespace) -> list[str]:
     """Every file that the command reads."""
-    return [*_given(args, "grid bids").values(), *args.more_files, *(getattr(args, "profiles", None) or ())]
+    return [
+        *given(args, "grid bids candidates applications shape").values(),
+        *args.more_files,
+        *(getattr(args, "profiles", None) or ()),
+    ]
 
 
 def check_flags(args: Namespace) -> None:
     """Refuse bad values, and flags that do not go together, before anything takes time."""
     if args.grid != period.GERMANY:
-        _refuse(args, "scenario", f"belongs to the grid {period.GERMANY}")
-    if args.command in ("study", "bills", "series"):
+        refuse(args, "scenario", f"belongs to the grid {period.GERMANY}")
+    if args.command in _REDISPATCHING:
         if args.sensitivity == "ac" and args.flow != "ac":
             raise InputError("--sensitivity ac needs --ac")
         if args.flow != "ac":
-            _refuse(args, "voltage_limits", "needs --ac, as a DC flow has no voltages")
-            _refuse(args, "voltage_price", "needs --ac and --voltage-limits")
-            _refuse(args, "run_control", "needs --ac, as a DC flow runs no controllers")
+            refuse(args, "voltage_limits", "needs --ac, as a DC flow has no voltages")
+            refuse(args, "voltage_price", "needs --ac and --voltage-limits")
+            refuse(args, "run_control", "needs --ac, as a DC flow runs no controllers")
         _check_remedy_flags(args)
         Options(**_redispatch_options(args))
-        Rule(**_given(args, _ALLOCATION_OPTIONS))
+        Rule(**given(args, _ALLOCATION_OPTIONS))
         if args.pricing not in ZONAL and args.command != "bills":
-            _refuse(args, "zones", "needs --pricing zonal, flow_based or ntc")
+            refuse(args, "zones", "needs --pricing zonal, flow_based or ntc")
     if hasattr(args, "min_ram"):
         exchange.check_flags(args)
-    if args.command == "series" and (args.curtailment_price is None) != (args.balancing_price is None):
+    if hasattr(args, "curtailment_price") and (args.curtailment_price is None) != (args.balancing_price is None):
         raise InputError("--curtailment-price and --balancing-price go together")
     if args.command == "market":
         _check_market_flags(args)
-    Division(**_given(args, "horizon look_ahead seed n_jobs"))
+    if not getattr(args, "profiles", None):
+        refuse(args, "column headers", "needs --profiles")
+    Division(**given(args, "horizon look_ahead seed n_jobs"))
 
 
 def _check_remedy_flags(args: Namespace) -> None:
     if args.outages is None:
-        _refuse(args, "curative temporary_percent", "needs --n-1 or --outage")
+        refuse(args, "curative temporary_percent", "needs --n-1 or --outage")
     if args.find_only:
-        _refuse(args, "curative switching", "does not go with --find-only, which moves nothing")
+        refuse(args, "curative switching", "does not go with --find-only, which moves nothing")
     if args.curative is None:
-        _refuse(args, "curative_mw outage_probability", "needs --curative")
+        refuse(args, "curative_mw outage_probability", "needs --curative")
     if args.switching is None:
-        _refuse(args, "max_switchings switching_price radial", "needs --switching")
+        refuse(args, "max_switchings switching_price radial", "needs --switching")
     if args.temporary_percent is not None:
         check_number("--temporary-percent", args.temporary_percent, least=100)
     if args.curative_mw is not None:
@@ -104,7 +116,7 @@ def _check_remedy_flags(args: Namespace) -> None:
 
 
 def _redispatch_options(args: Namespace) -> dict[str, Any]:
-    options, named = _given(args, _REDISPATCH_OPTIONS), dict(args.outage_probability or ())
+    options, named = given(args, _REDISPATCH_OPTIONS), dict(args.outage_probability or ())
     if len(named) < len(args.outage_probability or ()) or (None in named and len(named) > 1):
         raise InputError("--outage-probability is one number for all outages, or is given once for each outage")
     return options | {"outage_probability": named.get(None, named)} if named else options
@@ -113,39 +125,28 @@ def _redispatch_options(args: Namespace) -> dict[str, Any]:
 def _check_market_flags(args: Namespace) -> None:
     if args.compare:
         if args.pricing not in COUPLED:
-            _refuse(args, "pricing", "does not go with --compare, except to add the design flow_based or ntc")
-        _refuse(args, f"losses slack {_MARKET_SERIES_OPTIONS}", "does not go with --compare")
+            refuse(args, "pricing", "does not go with --compare, except to add the design flow_based or ntc")
+        refuse(args, f"losses slack {_MARKET_SERIES_OPTIONS}", "does not go with --compare")
     else:
-        _refuse(args, _PRICE_OPTIONS, "needs --compare")
-    if _is_period(args):
-        _refuse(args, "losses slack", "is for a snapshot, and not for a period")
+        refuse(args, PRICE_OPTIONS, "needs --compare")
+    if is_period(args):
+        refuse(args, "losses slack", "is for a snapshot, and not for a period")
     else:
-        names = f"step_hours {_PERIOD_OPTIONS} {_MARKET_SERIES_OPTIONS} {_PROFILE_OPTIONS}"
-        _refuse(args, names, "needs --period, --profiles or --steps")
-
-
-def _is_period(args: Namespace) -> bool:
-    return bool(_given(args, "period profiles steps"))
-
-
-def _period(net: pandapowerNet, args: Namespace) -> dict[str, Any]:
-    """The profiles, and the options that every study of a period has."""
-    profiles = period.load_profiles(net, args.profiles, _given(args, _PROFILE_OPTIONS), args.own_profiles)
-    timing = period.timing(net, profiles, args.steps, args.step_hours)
-    return {"profiles": profiles} | timing | _given(args, _PERIOD_OPTIONS)
+        names = f"step_hours {PERIOD_OPTIONS} {_MARKET_SERIES_OPTIONS} {PROFILE_OPTIONS}"
+        refuse(args, names, NEEDS_PERIOD)
 
 
 def load_grid(args: Namespace, console: Console) -> pandapowerNet:
     """The net with the bids of ``--bids``, and with no results of earlier runs but zones."""
     net = grid.load(args, console)
-    _forget(net, set(records(net)) - {"zones"})  # a report would show them as this run's; zones are an input
+    forget(net, set(records(net)) - {"zones"})  # a report would show them as this run's; zones are an input
     if getattr(args, "slack", None) is not None and args.slack not in net.bus.index:
         raise InputError(f"--slack {args.slack} is not the index of a bus")
     branches = sum(len(net[et]) for et in ("line", "trafo", "trafo3w", "impedance"))
     text = f"{args.grid}: {counted(len(net.bus), 'bus', 'buses')}, {counted(branches, 'branch', 'branches')}"
     if getattr(args, "bids", None) is not None:
         own = len(net.get("redispatch_bid", ()))
-        rows = read_bids(net, args.bids, replace=True, **_given(args, _TABLE_OPTIONS))
+        rows = read_bids(net, args.bids, replace=True, **given(args, TABLE_OPTIONS))
         text += f"\n{args.bids}: {counted(len(rows), 'bid')}" + (f", in place of the grid's {own:,}" if own else "")
     console.say(text)
     if args.grid == period.GERMANY and args.command != "check":
@@ -161,11 +162,12 @@ def _follow_pypsa(net: pandapowerNet, args: Namespace, console: Console) -> None
         if hasattr(args, name) and getattr(args, name) is None and not getattr(args, "profiles", None):
             setattr(args, name, value)
     unscheduled = any(net[et].controllable.any() for et in ("gen", "sgen") if len(net[et]))
-    if unscheduled and args.command in ("study", "bills", "series") and args.pricing is None:
+    if unscheduled and args.command in _REDISPATCHING and args.pricing is None:
         console.note("Generators without p_set have no schedule, so the slack supplies their part. Pass --pricing.")
 
 
-def _forget(net: pandapowerNet, studies: Collection[str]) -> None:
+def forget(net: pandapowerNet, studies: Collection[str]) -> None:
+    """Remove the results of these studies."""
     for name, record in records(net).items():
         if name in studies:
             net["res_study"] = net.res_study[net.res_study.study != name]
@@ -176,14 +178,14 @@ def _forget(net: pandapowerNet, studies: Collection[str]) -> None:
 def forget_used_zones(net: pandapowerNet, args: Namespace) -> None:
     """Found zones belong to the schedule that ``study --pricing`` replaces. The results keep what they took of them."""
     if args.command in ("study", "bills") and args.pricing is not None:
-        _forget(net, ["zones"])
+        forget(net, ["zones"])
 
 
 def how_to_fix(args: Namespace) -> str:
     """How a user of the command line applies the Python that it has printed."""
     steps = grid.as_python(args)
     if getattr(args, "bids", None) is not None:
-        options = "".join(f", {name}={value!r}" for name, value in _given(args, _TABLE_OPTIONS).items())
+        options = "".join(f", {name}={value!r}" for name, value in given(args, TABLE_OPTIONS).items())
         steps.append(f"pc.read_bids(net, {args.bids!r}, replace=True{options})")
     steps += ["pc.check_net(net)"] if args.command == "check" else []
     without = ", without --bids" if getattr(args, "bids", None) is not None else ""
@@ -205,10 +207,10 @@ def study(net: pandapowerNet, args: Namespace, console: Console, allocate: Calla
     """Find the broken limits, if asked after a market; redispatch, and allocate the cost."""
     fill_ranges(net, args, console)
     if args.pricing is not None:
-        options = _given(args, "pricing zones outages overload_price") | exchange.options(net, args)
+        options = given(args, "pricing zones outages overload_price") | exchange.options(net, args)
         console.show(schedule_by_market(net, **options, progress=console.progress), without=["next"])
     shared: dict[str, Any] = {"outages": args.outages, "progress": console.progress}
-    result: CheckedSummary = find_congestion(net, **_given(args, _FLOW_OPTIONS), **shared)
+    result: CheckedSummary = find_congestion(net, **given(args, _FLOW_OPTIONS), **shared)
     console.show(result)
     if args.curative or not (result.secure or args.find_only):  # find_congestion knows only the temporary limits
         result = run_redispatch(net, **_redispatch_options(args), **shared)
@@ -217,45 +219,45 @@ def study(net: pandapowerNet, args: Namespace, console: Console, allocate: Calla
             (allocate or _allocate)(net, args, console)
     if result.flow == "dc":
         console.say(f"\n{ac_hint(net)}")
-    return _passes(result.secure, result, args, console)
+    return passes(result.secure, result, args, console)
 
 
 def _allocate(net: pandapowerNet, args: Namespace, console: Console) -> None:
     try:
-        console.show(allocate_cost(net, **_given(args, _ALLOCATION_OPTIONS), progress=console.progress))
+        console.show(allocate_cost(net, **given(args, _ALLOCATION_OPTIONS), progress=console.progress))
     except NobodyToChargeError as error:
         console.note(console.reword(f"The cost is not allocated, as {error}."))
 
 
 def market(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     """Clear one market or compare the designs, for the snapshot or over a period."""
-    options: dict[str, Any] = _given(args, "zones outages overload_price") | {"progress": console.progress}
+    options: dict[str, Any] = given(args, "zones outages overload_price") | {"progress": console.progress}
     options |= exchange.options(net, args)
-    if _is_period(args):
-        options |= _period(net, args)
+    if is_period(args):
+        options |= period_options(net, args)
     if args.compare:
-        if _is_period(args) and options["profiles"] is None:  # there, None stands for the snapshot
+        if is_period(args) and options["profiles"] is None:  # there, None stands for the snapshot
             options["profiles"] = from_controllers(net, options["time_steps"])
-        comparison = compare_markets(net, **_given(args, _PRICE_OPTIONS), **options)
+        comparison = compare_markets(net, **given(args, PRICE_OPTIONS), **options)
         console.show(comparison)
-        return _passes(bool(comparison.table.secure.all()), comparison, args, console)
+        return passes(bool(comparison.table.secure.all()), comparison, args, console)
     result: MarketSummary | MarketSeriesSummary
-    if _is_period(args):
-        result = run_market_series(net, **_given(args, f"pricing {_MARKET_SERIES_OPTIONS}"), **options)
+    if is_period(args):
+        result = run_market_series(net, **given(args, f"pricing {_MARKET_SERIES_OPTIONS}"), **options)
         price, when = net.res_market_series_bus.mean_price.dropna(), " on average"
     else:
-        result = clear_market(net, **_given(args, "pricing losses slack"), **options)
+        result = clear_market(net, **given(args, "pricing losses slack"), **options)
         price, when = net.res_market_bus.price.dropna(), ""
     differ = len(price) and np.ptp(price.values) > 1e-6
     extremes = {"cheapest": price.idxmin(), "dearest": price.idxmax()} if differ else {}
-    lines = [(word, _label(net, "bus", bus) + when) for word, bus in extremes.items()]
+    lines = [(word, element_label(net, "bus", bus) + when) for word, bus in extremes.items()]
     console.show(result, exchange.zone_lines(net) if args.pricing in COUPLED and not when else lines)
-    return _passes(result.secure, result, args, console)
+    return passes(result.secure, result, args, console)
 
 
 def domain(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     """Work out the flow-based domain. Only ``--market`` gives an operating point to judge."""
-    options = _given(args, "zones outages") | exchange.options(net, args)
+    options = given(args, "zones outages") | exchange.options(net, args)
     options["progress"] = console.progress
     console.show(flow_based_domain(net, **options))
     if not args.market:
@@ -267,7 +269,7 @@ def domain(net: pandapowerNet, args: Namespace, console: Console) -> bool:
 
 def zones(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     """Divide the buses into zones. No operating point is judged, so it counts as secure."""
-    options = _given(args, "method flowgates threshold max_zones min_load_share connected outages overload_price")
+    options = given(args, "method flowgates threshold max_zones min_load_share connected outages overload_price")
     result = find_zones(net, **options, progress=console.progress)
     members = net.res_zone.groupby("zone").groups
     lines = [(f"zone {zone:.0f}", f"bus {shorten(buses, 12)}") for zone, buses in members.items()]
@@ -277,18 +279,21 @@ def zones(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     return True
 
 
-def series(net: pandapowerNet, args: Namespace, console: Console) -> bool:
-    """Redispatch every step of the profiles, or only find its broken limits."""
+def prepare_series(net: pandapowerNet, args: Namespace, console: Console) -> dict[str, Any]:
+    """Write the prices and ranges of the flags into the net, and return the options of its series."""
     if args.curtailment_price is not None:
         create_curtailment_bids(net, price=args.curtailment_price, balancing_price=args.balancing_price)
     fill_ranges(net, args, console)
-    options = _redispatch_options(args) | _given(args, f"{_ALLOCATION_OPTIONS} {_SAMPLE_OPTIONS} outages pricing zones")
+    options = _redispatch_options(args) | given(args, f"{_ALLOCATION_OPTIONS} {_SAMPLE_OPTIONS} outages pricing zones")
     options |= exchange.options(net, args)
     if "method" in options:
         options["allocation"] = options.pop("method")
-    result = run_redispatch_series(
-        net, **_period(net, args), **options, find_only=args.find_only, progress=console.progress
-    )
+    return period_options(net, args) | options | {"progress": console.progress}
+
+
+def series(net: pandapowerNet, args: Namespace, console: Console) -> bool:
+    """Redispatch every step of the profiles, or only find its broken limits."""
+    result = run_redispatch_series(net, **prepare_series(net, args, console), find_only=args.find_only)
     steps = net.res_series_step
     failed = steps[steps.cost.isna()]
     console.show(
@@ -296,27 +301,13 @@ def series(net: pandapowerNet, args: Namespace, console: Console) -> bool:
     )
     if len(failed) and (steps.status[~steps.secure] == "not converged").all():
         raise ConvergenceError(f"{counted(len(failed), 'step')} did not converge; the others are secure")
-    return _passes(result.secure, result, args, console)
-
-
-def _passes(secure: bool, result: Summary, args: Namespace, console: Console) -> bool:
-    """Whether the final result is secure and, with ``--strict``, has no reservations."""
-    if secure and args.strict and result.reservations:
-        console.error(f"--strict does not accept a result with reservations ({', '.join(result.reservations)})")
-        return False
-    return secure
-
-
-def _refuse(args: Namespace, names: str, reason: str) -> None:
-    for name in _given(args, names):
-        flag = "monthfirst" if name == "dayfirst" and not args.dayfirst else name.replace("_", "-")
-        raise InputError(f"--{flag} {reason}")
+    return passes(result.secure, result, args, console)
 
 
 def _largest_moves(net: pandapowerNet, moves: pd.DataFrame) -> Lines:
     largest = moves.loc[moves.delta_p_mw.abs()[lambda size: size > 1e-6].nlargest(_LISTED_MOVES).index]
     texts = [
-        f"{_label(net, row.et, row.element)}: {_change(row.delta_p_mw)}"
+        f"{element_label(net, row.et, row.element)}: {_change(row.delta_p_mw)}"
         f"{', refunding' if row.cost < -1e-9 else ' for'} {amount(abs(row.cost))}"
         for row in largest.itertuples()
     ]
@@ -333,11 +324,11 @@ def _remedy_moves(net: pandapowerNet) -> Lines:
     for quantity, own in groups.items():
         size = (own.value - own.value_before).abs()[lambda size: size > 1e-6]
         texts = [
-            f"{_label(net, row.et, row.element)}: {row.value_before:.5g} to {row.value:.5g} for {amount(row.cost)}"
-            for row in own.loc[size.nlargest(_LISTED_MOVES).index].itertuples()
+            f"{element_label(net, row.et, row.element)}: {row.value_before:.5g} to {row.value:.5g}"
+            f" for {amount(row.cost)}"
+            for row in own.loc[size.sort_values(ascending=False, kind="stable").index].itertuples()
         ]
-        texts += [f"and {len(size) - len(texts):,} more; --out lists all"] * (len(size) > len(texts))
-        lines += [("" if i else quantity, text) for i, text in enumerate(texts)]
+        lines += listed(quantity, texts, _LISTED_MOVES)
     return lines
 
 
@@ -349,20 +340,14 @@ def _playbook(net: pandapowerNet) -> Lines:
     by_outage = table.groupby(["outage_et", "outage_element"])
     books = sorted(by_outage, key=lambda book: -round(book[1].delta_p_mw.abs().sum(), 6))
     texts = []
-    for (et, element), rows in books[:_LISTED_MOVES]:
+    for (et, element), rows in books:
         moves = [
             f"{row.et} {row.element} " + (f"to tap {row.tap_pos:g}" if row.et == "trafo" else _change(row.delta_p_mw))
             for row in rows.sort_values("delta_p_mw", key=abs, ascending=False).itertuples()
         ]
         texts.append(f"after {et} {element}: {shorten(moves, 4)}")
-    texts += [f"and {len(books) - len(texts):,} more; --out lists all"] * (len(books) > len(texts))
-    return [("" if i else "playbook", text) for i, text in enumerate(texts)]
+    return listed("playbook", texts, _LISTED_MOVES)
 
 
 def _change(delta_p_mw: float) -> str:
     return f"{'up' if delta_p_mw > 0 else 'down'} {amount(abs(delta_p_mw), 'MW')}"
-
-
-def _label(net: pandapowerNet, et: str, element: int) -> str:
-    name = as_text(net[et]["name"].get(element)) if "name" in net[et] else ""
-    return f"{et} {element} {quote(name)}" if name else f"{et} {element}"

@@ -9,6 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_congestion.errors import InputError, shorten
+from pp_congestion.files.peek import find_headers
 from pp_congestion.files.profiles import read_profiles
 from pp_congestion.networks._germany import _PRICES
 from pp_congestion.networks._simbench import import_simbench
@@ -60,14 +61,28 @@ def load_profiles(
 
 def _from_files(net: pandapowerNet, paths: list[str], options: dict[str, Any]) -> Frames:
     frames: Frames = {}
-    for path in paths:
-        for key, frame in read_profiles(net, path, **options).items():
+    for path, headers in zip(paths, _headers_by_file(paths, options), strict=True):
+        own: dict[str, Any] = options | {"headers": headers or None}
+        for key, frame in read_profiles(net, path, **own).items():
             if frames and not frame.index.equals(next(iter(frames.values())).index):
                 raise InputError(f"{path}: its steps are not those of {paths[0]}")
             if key in frames and len(twice := frame.columns.intersection(frames[key].columns)):
                 raise InputError(f"{path}: {key[1]} of {key[0]} {shorten(twice)} has a profile in an earlier file")
             frames[key] = pd.concat([frames[key], frame], axis=1) if key in frames else frame
     return frames
+
+
+def _headers_by_file(paths: list[str], options: dict[str, Any]) -> list[dict[str, str]]:
+    """Each ``--header`` is for the files that have it. A file that has none is read by its own headers."""
+    headers = dict(options.get("headers", ()))
+    if len(headers) < len(options.get("headers", ())):
+        raise InputError("--header gives one header twice")
+    if not headers or len(paths) == 1:
+        return [headers] * len(paths)
+    found = [find_headers(path, headers, options.get("encoding")) for path in paths]
+    if missing := [name for name in headers if not any(name in own for own in found)]:
+        raise InputError(f"--header: none of the profiles has a column {shorten(map(repr, missing))}")
+    return [{name: headers[name] for name in own} for own in found]
 
 
 def timing(net: pandapowerNet, frames: Frames | None, chosen: slice | None, step_hours: float | None) -> dict[str, Any]:

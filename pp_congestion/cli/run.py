@@ -8,15 +8,22 @@ from collections.abc import Sequence
 
 from pandapower import pandapowerNet
 
-from pp_congestion.cli import commands
+from pp_congestion.cli import commands, hosting, reinforce, stochastic
 from pp_congestion.cli.bills import bills
 from pp_congestion.cli.console import Console
 from pp_congestion.cli.parser import build_parser, flags_of
-from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError
+from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError, InputError
 from pp_congestion.reports.write import check_report_path, write_report
 from pp_congestion.study.records import records
 
 SECURE, OVERLOADED, BAD_INPUT, NOT_CONVERGED, FAILED, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 3, 4, 130, 141
+_COMMANDS = {"bills": bills, "hosting": hosting.run, "reinforce": reinforce.run, "stochastic": stochastic.run}
+"""Those with a module of their own."""
+_FLAG_CHECKS = {
+    "hosting": hosting.check_flags,
+    "reinforce": reinforce.check_flags,
+    "stochastic": stochastic.check_flags,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -58,11 +65,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(args: argparse.Namespace, console: Console) -> int:
     commands.check_flags(args)
-    inputs = commands.input_files(args)
-    if args.out is not None:
-        check_report_path(args.out, overwrite=args.overwrite, inputs=inputs)
+    if args.command in _FLAG_CHECKS:
+        _FLAG_CHECKS[args.command](args)
+    inputs, outputs = commands.input_files(args), _outputs(args)
+    for path, has_map in outputs.items():
+        check_report_path(path, overwrite=args.overwrite, inputs=inputs, interactive_map=has_map)
     net = commands.load_grid(args, console)
-    title, command = None, bills if args.command == "bills" else getattr(commands, args.command)
+    title, command = None, _COMMANDS.get(args.command) or getattr(commands, args.command)
     try:
         code = SECURE if command(net, args, console) else OVERLOADED
     except (InfeasibleError, ConvergenceError) as error:
@@ -73,9 +82,19 @@ def _run(args: argparse.Namespace, console: Console) -> int:
         title = f"{os.path.basename(args.grid)}: {reason}, so the results are incomplete"
     if console.offered_fix:
         console.say(commands.how_to_fix(args))
-    if args.out is not None:
+    if outputs:
         _write(net, args, console, title, inputs)
     return code
+
+
+def _outputs(args: argparse.Namespace) -> dict[str, bool]:
+    """The reports to write, and whether each gets the interactive map."""
+    outputs = {path: args.interactive_map and path.lower().endswith(".html") for path in args.out or ()}
+    if args.interactive_map and not any(outputs.values()):
+        raise InputError("--interactive-map needs --out with a file that ends in .html")
+    if len(set(map(os.path.realpath, outputs))) < len(args.out or ()):
+        raise InputError("--out names one file twice")
+    return outputs
 
 
 def _write(
@@ -83,8 +102,10 @@ def _write(
 ) -> None:
     commands.forget_used_zones(net, args)
     if not records(net):
-        console.warning(f"There are no results, so {args.out} was not written.")
+        console.warning(f"There are no results, so {' or '.join(args.out)} was not written.")
         return
     title = title or net.name or os.path.basename(args.grid)
-    write_report(net, args.out, title=title, overwrite=args.overwrite, inputs=inputs, notes=console.notes)
-    console.say(f"\nWrote {args.out}")
+    options = {"title": title, "overwrite": args.overwrite, "inputs": inputs, "notes": console.notes}
+    for path, has_map in _outputs(args).items():
+        write_report(net, path, interactive_map=has_map, **options)
+        console.say(f"\nWrote {path}")

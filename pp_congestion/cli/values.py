@@ -45,3 +45,20 @@ def steps(text: str) -> slice:
     if not (match := re.fullmatch(r"(\d*):(\d*)", text)):
         raise argparse.ArgumentTypeError(f"{text!r} is not a range of steps, such as 0:96")
     return slice(*(int(end) if end else None for end in match.groups()))
+
+
+def header(text: str) -> tuple[str, str]:
+    """``Netzlast=load.0.p_mw``."""
+    own, _, meaning = (part.strip() for part in text.rpartition("="))
+    if not own or not meaning:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a header and its profile, such as Netzlast=load.0.p_mw")
+    return own, meaning
+
+
+def weighted_bus(text: str) -> tuple[int, float]:
+    """``4`` or ``4=0.25``."""
+    bus, _, weight = text.partition("=")
+    try:
+        return int(bus), float(weight or 1)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a bus, or one with its weight, such as 4=0.25") from None

@@ -296,7 +296,7 @@ def test_series_of_a_simbench_code(cli):
     assert "secure in every step" in done.out
 
 
-@pytest.mark.parametrize("command", ["", "study", "market", "domain", "zones", "series"])
+@pytest.mark.parametrize("command", ["", "study", "market", "domain", "zones", "series", "stochastic", "reinforce"])
 def test_help(cli, command):
     done = cli(f"{command} --help")
     assert done.code == 0

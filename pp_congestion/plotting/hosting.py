@@ -125,7 +125,8 @@ def plot_hosting_curve(net: pandapowerNet, buses: Iterable[int] | None = None, *
     rows of ``net.res_hosting_curve``, and the lines between them only guide the eye.
 
     Args:
-        buses: up to seven. By default five, spread by rank from the weakest to the strongest that has a limit.
+        buses: up to seven. By default five, spread by rank from the weakest to the 90th percentile, as the
+            strongest would flatten all other curves.
 
     Example:
         >>> import pandapower.networks as pn
@@ -161,4 +162,4 @@ def _spread(table: pd.DataFrame) -> list[int]:
     """Buses with different capacities, evenly spread by rank. Those without a curve count only if all are such."""
     limited = table[table.status == "limited"].sort_values("p_mw", kind="stable").drop_duplicates("p_mw")
     buses = limited.index if len(limited) else table.index
-    return buses[np.unique(np.linspace(0, len(buses) - 1, _DEFAULT_CURVES).round().astype(int))].tolist()
+    return buses[np.unique(np.linspace(0, 0.9 * (len(buses) - 1), _DEFAULT_CURVES).round().astype(int))].tolist()

@@ -52,3 +52,15 @@ def test_a_tap_table_does_not_overwrite_the_transformer():
     net.trafo["vk_percent"] = 12.0
     assert pc.find_congestion(net).confirmed
     assert set(net.trafo.vk_percent) == {12.0}
+
+
+@pytest.mark.filterwarnings("ignore::pp_congestion.CongestionWarning")
+def test_a_matpower_transformer_that_is_off_stays_off(tmp_path):
+    """``from_ppc`` of pandapower 3.4 puts every transformer in service."""
+    text = """mpc.version = '2'; mpc.baseMVA = 100;
+    mpc.bus = [1 3 0 0 0 0 1 1 0 220 1 1.1 0.9; 2 1 50 0 0 0 1 1 0 110 1 1.1 0.9];
+    mpc.gen = [1 50 0 99 -99 1 100 1 99 0];
+    mpc.branch = [1 2 0 0.1 0 80 0 0 1.02 0 1 -360 360; 1 2 0 0.1 0 80 0 0 1.02 0 0 -360 360];
+    """
+    (tmp_path / "two.m").write_text(text, encoding="utf-8")
+    assert pc.read_grid(tmp_path / "two.m").trafo.in_service.tolist() == [True, False]

@@ -25,6 +25,7 @@ nav:
       - How much more can connect?: hosting-capacity.md
       - Which reinforcement pays?: reinforcements.md
       - Notebooks:
+          - notebooks/planning_grid.md
           - notebooks/planning_year.md
   - Market analyst:
       - What are the prices?: markets.md

@@ -207,6 +207,12 @@ def _choose_voltage_control(ppc: Case, name: str) -> None:
     rank = np.where(leads & (bus[at, BUS_TYPE] != PQ), 0, np.where(running, 1, 2))
     order = np.empty(len(gen), dtype=int)
     order[np.argsort(at, kind="stable")] = np.lexsort((rank, at))  # units only swap places within a bus
+    first = np.flatnonzero(holding)[np.unique(at[holding], return_index=True)[1]]
+    if len(passed := first[~leads[first]]):
+        warn(
+            f"{name}: at bus {shorten(gen[passed, GEN_BUS].astype(int) + 1)}, the largest unit is the gen or ext_grid,"
+            " and not the first as in from_mpc. Check bids and outages that name units there by index."
+        )
     ppc["gen"] = gen[order]
     if "gencost" in ppc:
         ppc["gencost"] = costs[np.r_[order, order + len(gen)][: len(costs)]]

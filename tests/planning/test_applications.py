@@ -14,6 +14,7 @@ from tests.by_hand import Replay
 from tests.helpers import assert_untouched
 from tests.planning.oracle import broken, chain, feeders, with_unit
 from tests.random_nets import quick, random_net, seeds
+from tests.traps import add_line
 
 
 def granted(net, applications, **options):
@@ -29,6 +30,14 @@ def test_two_behind_one_line(rule, p_mw):
     assert net.res_application.limit_element.tolist() == [0, 0]
 
 
+def test_in_a_queue_one_that_is_cut_yields_to_a_later_one_of_negligible_effect():
+    """The line to bus 2 carries 99 % of its MW and 2 % of those at bus 1."""
+    net = chain([1000.0, 1000.0])
+    add_line(net, 0, 2, 1.0)
+    net.line["length_km"], net.line["max_p_mw"] = [2.0, 97.0, 1.0], [1000.0, 1000.0, 10.0]
+    assert granted(net, {2: 100.0, 1: 50.0}, rule="queue") == pytest.approx([9 / 0.99, 50.0])
+
+
 def test_wind_and_sun_share_a_line_as_they_peak_at_other_times():
     net, profiles = chain([60.0], [0.0]), {("load", "p_mw"): pd.DataFrame({0: [0.0, 0.0]})}
     wanted = pd.DataFrame({"bus": 1, "p_mw": 100.0, "shape": ["wind", "sun"]}, index=["North", "South"])
@@ -41,11 +50,11 @@ def test_a_counterflow_is_named_and_a_dead_bus_gets_nothing():
     net = chain([60.0, 100.0, 100.0])
     net.line.loc[2, "in_service"] = False
     wanted = pd.DataFrame({"bus": [1, 2, 2, 3], "p_mw": [50.0, 50.0, 20.0, 5.0], "et": [None, None, "load", None]})
-    with pytest.warns(pc.CongestionWarning, match="counterflow of application 2:"):
+    with pytest.warns(pc.CongestionWarning, match="rely on application 2:"):
         pc.fit_applications(net, wanted)
     assert net.res_application.p_mw.tolist() == pytest.approx([40.0, 40.0, 20.0, 0.0], abs=1e-4)
     assert net.res_application.status.tolist() == ["cut", "cut", "whole", "dead"]
-    with pytest.warns(pc.CongestionWarning, match="counterflow"):  # also where no limit binds
+    with pytest.warns(pc.CongestionWarning, match="rely on"):  # also where no limit binds
         assert pc.fit_applications(net, wanted[:3].assign(p_mw=[40.0, 35.0, 30.0])).n_whole == 3
     assert net.res_application.relied_on.tolist() == [False, False, True]
 

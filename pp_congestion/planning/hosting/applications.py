@@ -21,7 +21,7 @@ from pp_congestion.planning.hosting.judge import Case, Judge
 from pp_congestion.planning.hosting.room import NO_LIMIT
 from pp_congestion.planning.hosting.summary import ApplicationSummary, shared_fields
 from pp_congestion.planning.hosting.survey import Survey
-from pp_congestion.planning.hosting.together import RULES, Fit, binding_rows, strongest
+from pp_congestion.planning.hosting.together import RULES, Fit, stopping_row
 from pp_congestion.planning.hosting.variants import Outlook, Sites, bus_positions
 from pp_congestion.profiles.model import ProfileFrames
 
@@ -100,12 +100,10 @@ def fit_applications(
     fit = Fit(survey, sites, shapes, wanted_mw, np.minimum(np.nan_to_num(alone_mw, posinf=np.inf), wanted_mw))
     p_mw, look = fit.solve(rule)
 
-    binding = binding_rows(look.rows, p_mw)
-    for site, row in enumerate(strongest(binding, len(table)).tolist()):
-        if p_mw[site] < fit.most_mw[site]:
-            stops[:, site] = binding[row][:3] if row >= 0 else (0, -1, NO_LIMIT)
+    for site in np.flatnonzero(p_mw < fit.most_mw).tolist():
+        stops[:, site] = (stopping_row(look.rows, p_mw, site) or (0, -1, NO_LIMIT))[:3]
     stops[2, p_mw == wanted_mw] = NO_LIMIT
-    critical = [look.nearest, *(row[:2] for row in binding), *map(tuple, stops[:2, stops[2] != NO_LIMIT].T.tolist())]
+    critical = [look.nearest, *map(tuple, stops[:2, stops[2] != NO_LIMIT].T.tolist())]
     critical, judge = list(dict.fromkeys(critical)), Judge(survey)
     agrees = [judge.holds(Case(sites, p_mw * shapes[step], step, outage)) for step, outage in critical[:max_confirmed]]
     relied_on = fit.relied_on(p_mw)
@@ -181,7 +179,7 @@ def _shapes(period: Outlook, table: pd.DataFrame, shape: Any) -> Floats:
 def _note(fit: Fit, relied_on: pd.Index, agrees: list[bool]) -> None:
     study = fit.survey.period.study
     if len(relied_on):
-        text = f"The others rely on the counterflow of application {shorten(relied_on)}: without it, a limit breaks."
+        text = f"The others rely on application {shorten(relied_on)}: a limit that it relieves breaks without it."
         study.note(text, warning=True)
     if not fit.is_settled:
         study.note("The search did not settle, as taps jump or the AC flow ends. These sizes hold, but more may fit.")

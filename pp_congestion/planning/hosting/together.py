@@ -145,7 +145,7 @@ class Fit:
         scale = np.maximum(np.abs(slopes).max(axis=1), 1e-9)
         problem.add_rows(sizes, slopes / scale[:, None], -np.inf, np.array([row.most for row in rows]) / scale)
         if rule == "queue":
-            x = self._in_turn(problem, most)
+            x = self._in_turn(problem, most, wanted)
         else:
             if rule == "pro_rata":
                 problem.quadratic[:] = 0.5 / np.maximum(wanted, 1e-9)
@@ -157,24 +157,20 @@ class Fit:
                     x[k] = most[k]
         return np.where(x < 1e-7, 0.0, np.where(x > most - 1e-7, self.most_mw, x * unit_mw))
 
-    def _in_turn(self, problem: Problem, most: Floats) -> Floats:
+    def _in_turn(self, problem: Problem, most: Floats, wanted: Floats) -> Floats:
         """Each gets what the earlier ones leave. One that is cut anyway yields to later ones of negligible effect."""
         engine, worth = Engine(problem, []), 1 / max(self.survey.period.rules.threshold, 1e-3)
         problem.upper[:] = 0.0
         for k in range(len(most)):
             problem.upper[k] = most[k]
             x = engine.solve().x
-            is_whole: Bools = x[: k + 1] > most[: k + 1] - 1e-9
+            is_whole: Bools = x[: k + 1] > wanted[: k + 1] - 1e-9
             problem.upper[: k + 1], problem.cost[k] = x[: k + 1], -worth
             problem.lower[: k + 1] = x[: k + 1] * np.where(is_whole, 1 - 1e-9, 0.0)
         return x
 
 
-def binding_rows(rows: list[Row], size_mw: Floats) -> list[Row]:
-    """The rows that these sizes use up."""
-    return [row for row in rows if row.most - row.slope @ size_mw < 1e-4]
-
-
-def strongest(rows: list[Row], count: int) -> Ints:
-    """For each site, the row that its size loads most; -1 if none."""
-    return np.vstack([np.full(count, 1e-12), *(row.slope for row in rows)]).argmax(axis=0) - 1
+def stopping_row(rows: list[Row], size_mw: Floats, site: int) -> Row | None:
+    """The row that more at this site would reach first; of those that are used up, the one that it loads most."""
+    loaded = [row for row in rows if row.slope[site] > 1e-12]
+    return min(loaded, key=lambda row: max(row.most - row.slope @ size_mw, 1e-4) / row.slope[site], default=None)

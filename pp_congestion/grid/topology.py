@@ -41,9 +41,9 @@ class NodeSets:
         ordered[0] = 0.0
         return self.runs @ np.cumsum(ordered, axis=0)
 
-    def counts(self) -> Ints:
-        """In how many of the sets each node is."""
-        return np.cumsum(self.runs.sum(axis=0)[::-1])[::-1].round().astype(np.int64)[self.place] * (self.place > 0)
+    def holds(self, among: Bools) -> Bools:
+        """Which nodes are in one of these sets."""
+        return (np.cumsum((among * 1.0 @ self.runs)[::-1])[::-1][self.place] > 0.5) & (self.place > 0)
 
     def picked(self, sets: Ints, others: dict[int, Ints]) -> "NodeSets":
         """The sets at the positions ``sets`` (-1 is an empty one), with the nodes of ``others`` added by position."""

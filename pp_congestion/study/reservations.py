@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Floats, Ints, Texts
+from pp_congestion.arrays import Bools, Floats, Ints, Texts
 from pp_congestion.errors import shorten
 from pp_congestion.grid.ac_model import HOLDERS, PQ
 from pp_congestion.grid.model import Grid
@@ -163,14 +163,24 @@ def _voltage(ac: AcScan) -> Doubt | None:
     return Doubt(ac.violation_pu.max(axis=(1, 2, 3), where=ac.outside, initial=0), sentence)
 
 
+def exposed_nodes(screen: Screen) -> Bools:
+    """The nodes that an outage cuts off, other than one that cuts off the slack itself."""
+    cut = screen.outages.cut
+    return np.zeros(screen.model.grid.n_nodes, bool) if cut is None else cut.holds(~_cuts_slack(screen))
+
+
+def _cuts_slack(screen: Screen) -> Bools:
+    """An outage that parts the slack from most of the buses would hide every pocket behind its own figures."""
+    return screen.outages.lost[:, 0] > np.count_nonzero(screen.model.grid.bus_node >= 0) * SLACK_CUT_SHARE
+
+
 def _splitting(screen: Screen, points: Points) -> Doubt | None:
     outages = screen.outages
     if not len(cutting := np.flatnonzero(outages.lost[:, 3] > 0)):
         return None
     load_mw, generation_mw = (lost[:, cutting] for lost in outages.lost_mw(screen.model.grid, points.injection_mw))
 
-    # An outage that parts the slack from most of the buses would hide every pocket behind its own figures.
-    of_slack = outages.lost[cutting, 0] > np.count_nonzero(screen.model.grid.bus_node >= 0) * SLACK_CUT_SHARE
+    of_slack = _cuts_slack(screen)[cutting]
     pocket = ~of_slack | of_slack.all()
 
     def sentence(point: int) -> str:

@@ -139,10 +139,12 @@ def test_a_step_without_an_ac_solution_is_not_free_either():
 @pytest.mark.slow
 def test_a_battery_shifts_the_peak_and_an_idle_one_is_named():
     net, profiles = windy([50.0]), {("sgen", "p_mw"): pd.DataFrame({0: [80.0, 10.0]})}
-    pc.create_bid(net, "ext_grid", 0, "down", 0.0)
     pp.create_storage(net, 1, 0.0, 20.0, soc_percent=0.0, min_p_mw=-25.0, max_p_mw=25.0, in_service=False)
     pc.create_reinforcement(net, "storage", 0, {"in_service": True, "bid_price": 1.0}, annual_cost=1e5)
     pc.create_reinforcement(net, "storage", 0, {"in_service": True}, annual_cost=1e5)
+    with pytest.warns(pc.CongestionWarning, match="No slack bids down"):
+        assert pc.rank_reinforcements(net, profiles).chosen == ()
+    pc.create_bid(net, "ext_grid", 0, "down", 0.0)
     with pytest.warns(pc.CongestionWarning, match="Nothing moves the device of reinforcement 1"):
         assert pc.rank_reinforcements(net, profiles).chosen == (0,)
     assert net.res_reinforcement.saving.tolist() == pytest.approx([20 * 60 - 2 * 20, 0.0])
@@ -162,6 +164,20 @@ def test_a_phase_shifter_takes_the_place_of_a_switch():
     assert pc.rank_reinforcements(net, WIND).saving == pytest.approx((20 + 40) * 100)
     pc.apply_reinforcements(net)
     assert not net.switch.closed[switch] and pc.run_redispatch_series(net, WIND).total_cost == 0
+
+
+@pytest.mark.slow
+def test_what_a_market_curtails_counts_and_what_fuel_plants_give_less_does_not():
+    net = chain([50.0])
+    pp.create_load(net, 0, 200.0)
+    pp.create_sgens(net, [1, 0], 0.0, min_p_mw=0.0, max_p_mw=300.0, controllable=True)
+    pp.create_poly_costs(net, [0, 1], "sgen", [0.0, 40.0])
+    net.ext_grid["min_p_mw"] = net.ext_grid["max_p_mw"] = 0.0
+    pc.create_reinforcement(net, "line", 0, {"parallel": 2}, annual_cost=1.0)
+    for pricing in ("nodal", "uniform"):
+        profiles = {("sgen", "max_p_mw"): WIND["sgen", "p_mw"]}
+        summary = pc.rank_reinforcements(net, profiles, pricing=pricing, price_rule="cost")
+        assert (summary.saving, summary.curtailed_saving_mwh) == pytest.approx((80 * 40, 80))
 
 
 def meshed(seed, steps=12):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_congestion.arrays import Floats, Ints, sum_by
+from pp_congestion.arrays import Bools, Floats, Ints, sum_by
 from pp_congestion.errors import shorten
 from pp_congestion.grid.columns import numbers
 from pp_congestion.grid.options import flow_options
@@ -17,7 +17,7 @@ from pp_congestion.planning.hosting.variants import Outlook, Sites, Variant
 from pp_congestion.series.results import step_columns
 from pp_congestion.series.states import step_points
 from pp_congestion.study.findings import mention_findings, named
-from pp_congestion.study.reservations import KINDS, worst_sentences
+from pp_congestion.study.reservations import KINDS, exposed_nodes, worst_sentences
 from pp_congestion.study.summary import amount, counted
 
 
@@ -46,11 +46,9 @@ def stop_columns(period: Outlook, step: Ints, outage: Ints, limit: Ints) -> dict
     return columns
 
 
-def cutting_outages(period: Outlook) -> Ints:
-    """How many of the outages cut each bus off."""
-    study = period.study
-    counts = np.zeros(study.grid.n_nodes, np.int64) if study.outages.cut is None else study.outages.cut.counts()
-    return np.append(counts, 0)[study.grid.bus_node]
+def cut_off(period: Outlook) -> Bools:
+    """The buses that an outage cuts off."""
+    return np.append(exposed_nodes(period.study.screen), False)[period.study.grid.bus_node]
 
 
 def describe_takers(period: Outlook) -> str:
@@ -147,7 +145,7 @@ class Findings:
         if not period.rules.voltage_limits and (outside := self.outside_pu > 100 * TOLERANCE_PU).any():
             text = f"voltages outside their band, by up to {self.outside_pu.max():.3f} p.u. more than before."
             add("voltage", f"{where(outside)} {text} Pass voltage_limits=True to keep them in.")
-        if len(cut := bus[cutting_outages(period)[bus] > 0]):
+        if len(cut := bus[cut_off(period)[bus]]):
             add("splitting", f"An outage cuts off bus {shorten(grid.bus[cut], 3)}, and a new unit there with it.")
         if len(dead := bus[(survey.supplied & survey.interrupted)[bus]]):
             add("unsupplied", f"Bus {shorten(grid.bus[dead], 3)} is dead at some steps, which do not count for it.")

@@ -15,7 +15,7 @@ from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.powerflow import FLOW_FUNCTIONS
 from pp_congestion.grid.select import Slack
 from pp_congestion.planning.hosting.connection import NEGLIGIBLE_PERCENT, THRESHOLD, Rules, read_shape
-from pp_congestion.planning.hosting.findings import Findings, cutting_outages, most_frequent, stop_columns
+from pp_congestion.planning.hosting.findings import Findings, cut_off, most_frequent, stop_columns
 from pp_congestion.planning.hosting.judge import Case, Judge
 from pp_congestion.planning.hosting.room import Room
 from pp_congestion.planning.hosting.summary import HostingSummary, shared_fields
@@ -128,7 +128,7 @@ def find_hosting_capacity(
     if rules.is_ac:
         columns["vm_pu"] = findings.vm_pu
     if len(period.study.outages):
-        columns["cut_off"] = cutting_outages(period)[sites.bus] > 0
+        columns["cut_off"] = cut_off(period)[sites.bus]
     if curtailment:
         columns |= {"firm_p_mw": sizes_mw[:, 0], **_energies(room, p_mw, step_hours)}
     columns["confirmed"] = pd.arrays.BooleanArray(agrees, ~np.isin(np.arange(len(sites)), checked))

@@ -128,7 +128,10 @@ class Outlook:
         if size > MOST_ENTRIES[rules.flow]:
             most = MOST_ENTRIES[rules.flow] * len(self.series) // size
             raise InputError(f"on this net the study holds at most {most:,} steps; choose some with time_steps")
-        if (others := controllers(net)[1]) and not rules.run_control:
+        constant, others = controllers(net)
+        if constant:
+            study.note(f"The profiles of controller {shorten(constant)} are not read; pass a period as profiles.")
+        if others and not rules.run_control:
             study.note(f"Controller {shorten(others)} does not run. Pass flow='ac' and run_control=True to run it.")
         changing = {key: each for key, each in self.series.varying().columns.items() if changes_grid(key, study)}
         self.group: Ints = np.zeros(len(self.series), np.int64)

@@ -36,12 +36,20 @@ def check_candidates(period: Period, candidates: Candidates) -> list[str]:
     if freezing and not period.model.offers.explicit and period.model.price_rule != "cost":
         problem = "a bid for this storage would freeze all other units, which have none; make it controllable instead"
         raise InputError(problem, table=TABLE, index=freezing)
+    offers, slack = period.model.form.steps, period.model.study.grid.units.slack
+    ways = offers.direction[slack[offers.owner]]
+    batteries = [
+        label for label, each in zip(candidates.label, candidates.measures, strict=True) if each.et == "storage"
+    ]
     trips_whole = outages.circuits == "all" and len(period.model.study.screen.screened)
     sentences = {
         "Reinforcement {} leaves max_p_mw as it is, which replaces the rating; change that too.": capped,
         "Reinforcement {} changes nothing, as the net has these values already.": unchanged,
         "The branch of reinforcement {} has an open switch or a bus out of service, and so carries nothing.": apart,
         "A winding of reinforcement {} is rated for another voltage level than its bus.": mismatched,
+        "No slack bids down, so the battery of reinforcement {} discharges only as far as other units go down. Let a"
+        " slack take less, as with create_bid(net, 'ext_grid', 0, 'down', 0.0).": batteries
+        * bool(len(ways) and min(ways) > 0),
         "An outage trips all circuits of a branch, also the new one of reinforcement {}. If they fail one by one, pass"
         " outages=pc.Outages(circuits='one').": doubled if trips_whole else [],
     }

@@ -178,7 +178,7 @@ def rank_reinforcements(
         confirmed=verdict.confirmed and all(each.confirmed for each in valuer.values.values()),
         notes=(
             *warnings,
-            *_notes(valuer, value.saving, again.saving if not agrees else None, overload_price),
+            *_notes(valuer, value.saving, again.saving if not agrees else None, given),
             *verdict.notes,
         ),
         **{name: getattr(verdict, name) for name in _OF_THE_SERIES},
@@ -229,16 +229,19 @@ def _choose(valuer: Valuer, years: float, budget: float | None, max_sets: int | 
         )
 
 
-def _notes(valuer: Valuer, saving: float, other_saving: float | None, given_price: float | None) -> list[str]:
+def _notes(valuer: Valuer, saving: float, other_saving: float | None, given: dict[str, Any]) -> list[str]:
     """What the savings rest on. Each is a warning too."""
     values, options, notes = valuer.values.values(), valuer.options, []
-    if given_price is None and any(each.overload_mwh or each.n_outside_band for each in values):
-        voltage = f", and 0.001 p.u. outside the band {amount((options.voltage_price or 0.0) / 1000)} an hour"
-        notes.append(
-            f"In some steps no redispatch keeps every limit. A MWh of overload counts"
-            f" {amount(options.overload_price or 0.0)} there{voltage * options.voltage_limits};"
-            " see violation_saving. Pass overload_price to value it yourself."
-        )
+    prices = [
+        ("overload_price", any(each.overload_mwh for each in values), "A MWh of overload", 1),
+        ("voltage_price", any(each.n_outside_band for each in values), "An hour at 0.001 p.u. outside the band", 1e-3),
+    ]
+    for name, applies, what, size in prices:
+        if applies and given[name] is None:
+            notes.append(
+                f"In some steps no redispatch keeps every limit. {what} counts {amount(size * getattr(options, name))}"
+                f" there; see violation_saving. Pass {name} to value it yourself."
+            )
     alone = dict(
         zip(
             valuer.candidates.label.tolist(), (valuer(1 << k) for k in range(len(valuer.candidates.label))), strict=True

@@ -25,6 +25,7 @@ from pp_congestion.series.ledger import INFEASIBLE, Arrays
 from pp_congestion.series.period import Period
 from pp_congestion.series.runner import Division
 from pp_congestion.series.states import unit_states
+from pp_congestion.study.reservations import exposed_nodes
 
 LEAST_PRICE, TIMES_BID, TIMES_SHED = 10_000.0, 100.0, 10.0
 """By default a MWh of overload costs this much, or so many times the dearest bid or shed price if that is more."""
@@ -51,8 +52,7 @@ def default_overload_price(period: Period) -> float:
 
 def exposures(model: SeriesModel) -> dict[tuple[str, int], int]:
     """For each unit in service: 0 if no outage cuts it off, 1 if one does, and 2 if it is unsupplied anyway."""
-    grid, cut = model.study.grid, model.study.outages.cut
-    exposed = np.zeros(grid.n_nodes, bool) if cut is None else cut.counts() > 0
+    grid, exposed = model.study.grid, exposed_nodes(model.study.screen)
     levels = dict(zip(grid.units.pairs(), (exposed[grid.units.node] * 1).tolist(), strict=True))
     return levels | dict.fromkeys(grid.unsupplied.pairs(), 2)
 
@@ -66,8 +66,8 @@ class Steps(NamedTuple):
     violation_pu: Floats
     unsupplied_mw: Floats
     insecure: Bools
-    market_mw: Floats
-    """One value: the sum over the steps of what the sgens give in the markets."""
+    harvest_mw: Floats
+    """One value: after markets, the sum over the steps of what the sgens with a varying ``max_p_mw`` give; else NaN."""
     shadow_price: Floats
     """For each candidate, the sum over the steps of the price of its branch."""
     confirmed: Bools
@@ -170,11 +170,20 @@ class Valuer:
             cost=cost,
             **{name: np.nan_to_num(total[f"step.{name}"]) for name in _BY_STEP},
             insecure=~total["step.secure"],
-            market_mw=total["sum.scheduled_mw"][model.movers.et == "sgen"].sum(keepdims=True) * traded,
+            harvest_mw=np.array([self._harvest_mw(model, total) if traded else np.nan]),
             shadow_price=self._by_candidate(model, total["sum.shadow_price"]),
             confirmed=np.array([total["step.confirmed"][checked].all()]),
             supply=self._supply(model),
         )
+
+    def _harvest_mw(self, model: SeriesModel, total: Arrays) -> float:
+        """A market curtails too, and fuel plants may be sgens. So only those that follow the weather count."""
+        if (profile := self.first.series.columns.get(("sgen", "max_p_mw"))) is None:
+            return np.nan
+        elements = self.net.sgen.index[profile.rows[profile.values.min(axis=0) < profile.values.max(axis=0)]]
+        own = (model.movers.et == "sgen") & np.isin(model.movers.element, elements)
+        given_mw = total["sum.scheduled_mw"] + total["sum.up_mw"] - total["sum.down_mw"]
+        return float(given_mw[own].sum()) if own.any() else np.nan
 
     def _steps_of_bunch(self, model: SeriesModel, found: Costs) -> Steps:
         dead, none = model.study.grid.unsupplied, 0 * found.cost
@@ -186,7 +195,7 @@ class Valuer:
             violation_pu=none,
             unsupplied_mw=np.maximum(-dead.sign * dead_mw, 0.0).sum(axis=1),
             insecure=found.overload_mw > 0,
-            market_mw=none[:1],
+            harvest_mw=np.array([np.nan]),
             shadow_price=self._by_candidate(model, found.shadow_price),
             confirmed=np.array([found.confirmed]),
             supply=self._supply(model),
@@ -235,12 +244,12 @@ class Valuer:
         )
         cost += self.unsupplied_price * (steps.unsupplied_mw - base.unsupplied_mw) * both
         saving = float((self._base_cost - cost).sum() * hours)
+        if np.isnan(spared_mw := steps.harvest_mw[0] - base.harvest_mw[0]):
+            spared_mw = (base.curtailed_mw - steps.curtailed_mw)[both].sum()
         return Value(
             saving=saving,
             violation_saving=saving - float((base.cost - steps.cost)[both].sum() * hours),
-            curtailed_saving_mwh=float(
-                ((base.curtailed_mw - steps.curtailed_mw)[both].sum() + steps.market_mw[0] - base.market_mw[0]) * hours
-            ),
+            curtailed_saving_mwh=float(hours * spared_mw),
             n_insecure=int(steps.insecure.sum()),
             n_failed=int(np.isnan(steps.cost).sum()),
             overload_mwh=float(steps.overload_mw.sum() * hours),

@@ -102,7 +102,8 @@ def rank_reinforcements(
     Args:
         budget: the most that the ``annual_cost`` of the chosen measures may add up to.
         max_sets: how many sets of several measures may be run. By default all of up to 8 candidates, which proves
-            the choice, and else 3 for each candidate, or 256 where runs are quick.
+            the choice, and else 3 for each candidate, or 256 where runs are quick. Beyond that, the chosen set is run
+            without each of its measures.
         overload_price: what a MWh of overload that no redispatch removes counts for, so that no step is infeasible.
             By default 10,000, or 100 times the dearest bid or 10 times the shed price if that is more.
 
@@ -214,7 +215,7 @@ def _choose(valuer: Valuer, years: float, budget: float | None, max_sets: int | 
     with progress_bar("Ranking", count + min(max_sets, 2**count - count - 1), "runs", progress) as bar:
 
         def annual_saving(chosen: int) -> float:
-            bar.update()
+            bar.update(bar.n < (bar.total or 0))
             value = valuer(chosen)  # what is saved by cutting units off is no reason to choose a set
             return (min(value.saving, 0.0) if value.weakens_supply else value.saving) / years
 

@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 from pp_congestion.errors import InputError, shorten
 from pp_congestion.files.peek import find_headers
 from pp_congestion.files.profiles import read_profiles
-from pp_congestion.networks._germany import _PRICES
+from pp_congestion.networks._germany import FUEL_PRICES
 from pp_congestion.networks._simbench import import_simbench
 from pp_congestion.profiles.controllers import controller_steps, controllers
 from pp_congestion.profiles.model import Key
@@ -22,7 +22,7 @@ GERMANY = "simbench_germany"
 GERMAN_PRICES = (
     f"The fuel prices of {GERMANY} are assumptions, as SimBench has no costs. Every cost and price here rests on them,"
     " and is not that of the real grid. In EUR per MWh of electricity, the plants of a fuel bid around: "
-    + ", ".join(f"{fuel} {price:g}" for fuel, price in _PRICES.items() if price)
+    + ", ".join(f"{fuel} {price:g}" for fuel, price in FUEL_PRICES.items() if price)
     + "; renewables bid 0."
 )
 

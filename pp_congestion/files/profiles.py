@@ -22,7 +22,7 @@ from pp_congestion.paths import FilePath
 from pp_congestion.profiles.checks import check_column
 from pp_congestion.profiles.model import FLAGS, Key
 
-_STEPS = {"step": ("time_step",), **TIME_COLUMNS}
+STEP_COLUMNS = {"step": ("time_step",), **TIME_COLUMNS}
 
 
 def read_profiles(
@@ -79,7 +79,7 @@ def read_profiles(
         if not texts or not all(isinstance(text, str) and plain(text) for text in texts):
             raise InputError(f"headers must map headers to others, such as {{'Solar': 'sgen 3'}}, not {headers!r}")
     names, chosen = Names(net, et, column), tuple(headers or ())
-    wanted = Wanted(chosen, tuple(_STEPS), _STEPS, dict.fromkeys(chosen, ""))
+    wanted = Wanted(chosen, tuple(STEP_COLUMNS), STEP_COLUMNS, dict.fromkeys(chosen, ""))
     options = Options(sheet, encoding, decimal, dayfirst, timezone, by)
     parts: dict[Key, list[tuple[str, pd.DataFrame]]] = defaultdict(list)
     first: tuple[str, pd.Index] | None = None
@@ -100,7 +100,7 @@ def _read(
     net: pandapowerNet, table: Table, names: Names, headers: Mapping[str, str] | None
 ) -> tuple[pd.Index, dict[Key, pd.DataFrame]]:
     """The steps and the profiles of one sheet."""
-    of_steps = [at for at, name in enumerate(table.columns) if name in _STEPS and name not in (headers or ())]
+    of_steps = [at for at, name in enumerate(table.columns) if name in STEP_COLUMNS and name not in (headers or ())]
     if not of_steps or table.columns[0] == "":
         _check_first_column(table, names, headers)
         of_steps.insert(0, 0)
@@ -115,7 +115,7 @@ def _read(
         fields[at] = fields[at]._replace(units=(*fields[at].units, *target.units, *named))
     lone = next((table.columns.index(name) for name in ("date", "time", "step") if name in table), of_steps[0])
     times = read_times(replace(table, fields=fields), list(targets), None if table.is_numeric(lone) else lone)
-    steps = _counted_steps(table, lone) if times.stamps is None else times.stamps
+    steps = counted_steps(table, lone) if times.stamps is None else times.stamps
     read = (*targets, *(times.columns or [lone]))
     if headers:
         table.refuse_unit_columns(read)
@@ -143,7 +143,7 @@ def _check_first_column(table: Table, names: Names, headers: Mapping[str, str] |
         raise table.error("holds a profile, but the first column must hold the steps", column=0)
 
 
-def _counted_steps(table: Table, at: int) -> pd.Index:
+def counted_steps(table: Table, at: int) -> pd.Index:
     steps = table.numbers(at, unit="")
     problem = "holds the steps, so it must be a whole number or a date (in a spreadsheet, formatted as one)"
     table.refuse((steps != steps.round()) | (np.abs(steps) > 2**53), problem, column=at)

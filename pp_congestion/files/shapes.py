@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_congestion.files.profiles import _STEPS, _counted_steps
+from pp_congestion.files.profiles import STEP_COLUMNS, counted_steps
 from pp_congestion.files.tables import read_table
 from pp_congestion.files.times import read_times
 from pp_congestion.files.units import header_units, split_unit
@@ -19,8 +19,8 @@ def read_shapes(path: FilePath, **options: Any) -> pd.DataFrame:
     The steps are as in a table of profiles. A table of one column has none, and counts its rows from 0.
     ``options`` are those of ``read_table``.
     """
-    table = read_table(path, optional=tuple(_STEPS), aliases=_STEPS, units={}, **options)
-    of_steps = [at for at, name in enumerate(table.columns) if name in _STEPS or (at, name) == (0, "")]
+    table = read_table(path, optional=tuple(STEP_COLUMNS), aliases=STEP_COLUMNS, units={}, **options)
+    of_steps = [at for at, name in enumerate(table.columns) if name in STEP_COLUMNS or (at, name) == (0, "")]
     of_steps = of_steps or [0] * (len(table.columns) > 1)
     shapes = [at for at in range(len(table.columns)) if at not in of_steps]
     names = [split_unit(table.columns[at])[0].strip() or table.columns[at] for at in shapes]
@@ -36,6 +36,6 @@ def read_shapes(path: FilePath, **options: Any) -> pd.DataFrame:
     if of_steps:
         lone = next((table.columns.index(name) for name in ("date", "time", "step") if name in table), of_steps[0])
         times = read_times(table, shapes, None if table.is_numeric(lone) else lone)
-        steps = _counted_steps(table, lone) if times.stamps is None else times.stamps
+        steps = counted_steps(table, lone) if times.stamps is None else times.stamps
         table = times.table
     return pd.DataFrame(np.column_stack([table.numbers(at, unit="p.u.") for at in shapes]), steps, names)

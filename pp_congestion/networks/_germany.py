@@ -15,7 +15,7 @@ from pp_congestion.redispatch.bids import create_bid
 
 _PLANT_PRICES = {"waste": 5.0, "nuclear": 10.0, "lignite": 20.0, "hard coal": 35.0, "gas": 50.0, "oil": 120.0}
 _RENEWABLES = ("wind onshore", "wind offshore", "solar", "run of river", "biomass", "mixed renewables")
-_PRICES = dict.fromkeys(_RENEWABLES, 0.0) | _PLANT_PRICES | {"import": 70.0}
+FUEL_PRICES = dict.fromkeys(_RENEWABLES, 0.0) | _PLANT_PRICES | {"import": 70.0}
 _READABLE = {"imp0": "import", "imp1": "import", "pv": "solar", "mixed": "mixed renewables"}
 _AVAILABLE = 0.7
 """The share of its rating up to which SimBench's own schedule runs a plant."""
@@ -94,13 +94,13 @@ def simbench_germany(
 
 def _with_assumed(prices: Mapping[str, float] | None) -> dict[str, float]:
     if prices is None:
-        return _PRICES
+        return FUEL_PRICES
     if not isinstance(prices, Mapping):
         raise InputError(f"prices must be a dict {{type: price}}, not {type(prices).__name__}")
     for kind, price in prices.items():
-        check_choice("a key of prices", kind, _PRICES)
+        check_choice("a key of prices", kind, FUEL_PRICES)
         check_number(f"the price of {kind}", price, least=-1e6, most=1e6)
-    return _PRICES | dict(prices)
+    return FUEL_PRICES | dict(prices)
 
 
 def _keep_one_slack(net: pandapowerNet) -> None:

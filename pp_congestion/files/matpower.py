@@ -242,6 +242,7 @@ def _restore_branches(net: pp.pandapowerNet, branch: np.ndarray, limits: pd.Data
             net[et][column] = values.to_numpy()[kind == et]
     net.impedance["max_p_mw"] = np.where(impedances[:, RATE_A] == 0, np.nan, impedances[:, RATE_A])
     net.impedance["in_service"] = impedances[:, BR_STATUS] != 0
+    net.trafo["in_service"] = trafos[:, BR_STATUS] != 0  # pandapower 3.4 puts every transformer in service
     turned = net.trafo.hv_bus.to_numpy() != trafos[:, F_BUS]  # MATPOWER's tap and shift are at the from bus
     net.trafo.loc[turned, "tap_side"] = "lv"
     net.trafo.loc[turned, "shift_degree"] = 0.0 - trafos[turned, SHIFT]

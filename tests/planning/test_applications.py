@@ -59,6 +59,20 @@ def test_a_counterflow_is_named_and_a_dead_bus_gets_nothing():
     assert net.res_application.relied_on.tolist() == [False, False, True]
 
 
+@pytest.mark.slow
+def test_the_outage_that_takes_a_counterflow_away():
+    """A generator on a spur relieves the line to two loads."""
+    net = chain([60.0, 100.0])
+    wanted = pd.DataFrame({"bus": [1, 1, 2], "p_mw": [50.0, 50.0, 40.0], "et": ["load", "load", "sgen"]})
+    with pytest.warns(pc.CongestionWarning) as caught:
+        summary = pc.fit_applications(net, wanted, outages=[("line", 1)])
+    assert (
+        "NOT shown to hold under N-1" in str(caught[-1].message) and "not screened" in summary.reservations["splitting"]
+    )
+    outages = pc.Outages([("line", 1)], splitting="screen")
+    assert granted(net, wanted, outages=outages) == pytest.approx([30.0, 30.0, 40.0], abs=1e-4)
+
+
 def test_an_application_without_any_effect_is_not_cut_pro_rata():
     net = chain([60.0])
     assert granted(net, pd.DataFrame({"bus": [0, 1, 1], "p_mw": [10.0, 50.0, 50.0]}), rule="pro_rata")[0] == 10.0

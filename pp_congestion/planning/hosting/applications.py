@@ -9,14 +9,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
-from pp_congestion.arrays import Floats
+from pp_congestion.arrays import Bools, Floats
 from pp_congestion.errors import InputError, check_choice, check_count, shorten
 from pp_congestion.grid.columns import as_numbers, as_words
 from pp_congestion.grid.outages import OutageOption
 from pp_congestion.grid.powerflow import FLOW_FUNCTIONS
 from pp_congestion.grid.select import Slack
 from pp_congestion.planning.hosting.connection import NEGLIGIBLE_PERCENT, THRESHOLD, Rules, read_shape
-from pp_congestion.planning.hosting.findings import Findings, stop_columns
+from pp_congestion.planning.hosting.findings import Findings, cut_off, stop_columns
 from pp_congestion.planning.hosting.judge import Case, Judge
 from pp_congestion.planning.hosting.room import NO_LIMIT
 from pp_congestion.planning.hosting.summary import ApplicationSummary, shared_fields
@@ -107,7 +107,7 @@ def fit_applications(
     critical, judge = list(dict.fromkeys(critical)), Judge(survey)
     agrees = [judge.holds(Case(sites, p_mw * shapes[step], step, outage)) for step, outage in critical[:max_confirmed]]
     relied_on = fit.relied_on(p_mw)
-    _note(fit, table.index[relied_on], agrees)
+    _note(fit, table, relied_on, agrees)
 
     whole, none = p_mw == wanted_mw, (p_mw == 0) & (wanted_mw > 0)
     status = np.select([np.isnan(alone_mw), whole, none], ["dead", "whole", "refused"], "cut").astype(object)
@@ -176,11 +176,21 @@ def _shapes(period: Outlook, table: pd.DataFrame, shape: Any) -> Floats:
     return np.column_stack([known[name] for name in names])
 
 
-def _note(fit: Fit, relied_on: pd.Index, agrees: list[bool]) -> None:
+def _note(fit: Fit, table: pd.DataFrame, relied_on: Bools, agrees: list[bool]) -> None:
     study = fit.survey.period.study
-    if len(relied_on):
-        text = f"The others rely on application {shorten(relied_on)}: a limit that it relieves breaks without it."
+    names = np.array([f"{label} ({name})" if name else str(label) for label, name in table.name.items()], object)
+    if relied_on.any():
+        text = (
+            f"The others rely on application {shorten(names[relied_on])}: a limit that it relieves breaks without it."
+        )
         study.note(text, warning=True)
+    lost = relied_on & cut_off(fit.survey.period)[fit.sites.bus]
+    if lost.any() and study.outages.rules.splitting == "report":
+        study.note(
+            f"An outage cuts off application {shorten(names[lost])}, so these sizes are NOT shown to hold under N-1."
+            " Pass outages=pc.Outages(splitting='screen') for sizes that do.",
+            warning=True,
+        )
     if not fit.is_settled:
         study.note("The search did not settle, as taps jump or the AC flow ends. These sizes hold, but more may fit.")
     if not all(agrees):

@@ -146,7 +146,10 @@ class Findings:
             text = f"voltages outside their band, by up to {self.outside_pu.max():.3f} p.u. more than before."
             add("voltage", f"{where(outside)} {text} Pass voltage_limits=True to keep them in.")
         if len(cut := bus[cut_off(period)[bus]]):
-            add("splitting", f"An outage cuts off bus {shorten(grid.bus[cut], 3)}, and a new unit there with it.")
+            text = f"An outage cuts off bus {shorten(grid.bus[cut], 3)}, and a new unit there with it."
+            if study.outages.rules.splitting == "report" and not (alone and period.rules.slack is None):
+                text += " What that loss does to the rest is not screened; pass Outages(splitting='screen')."
+            add("splitting", text)
         if len(dead := bus[(survey.supplied & survey.interrupted)[bus]]):
             add("unsupplied", f"Bus {shorten(grid.bus[dead], 3)} is dead at some steps, which do not count for it.")
         if len(unrated := study.unwatched.branches) and "unrated" not in said:

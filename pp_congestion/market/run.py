@@ -161,8 +161,8 @@ def clear(
                 market, zoning.of_node, overload_price=overload_price, unconstrained=free, reference=reference
             )
         else:
-            zonal = Coupler(market.study, zoning, pricing, exchange or Exchange()).clear(market, overload_price)
-            zonal = zonal.referred_to(reference)
+            coupler = Coupler(market.study, zoning, pricing, exchange or Exchange())
+            zonal = coupler.clear(market, overload_price, unconstrained=free).referred_to(reference)
         return Outcome(pricing, zonal, zonal, one_price(free), zoning)
     nodal = clear_nodal(market, overload_price=overload_price)
     if pricing == "uniform":

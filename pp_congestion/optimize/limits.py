@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,7 @@ Pool = tuple[str, int]
 FLOWS: Pool = ("flow", 0)
 STRICTNESS = 0.01
 """A row is added once its limit is passed by this fraction of the tolerance that results are judged by."""
+AnyMix = TypeVar("AnyMix")
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,38 @@ class Limits(ABC):
         return sides[~np.isin(sides.keys, self.watched.keys)]
 
 
-class FlowLimits(Limits):
+class BranchLimits(Limits, Generic[AnyMix]):
+    """Limits with a value for each branch of a screen's grid: what a diagnosis and the steps of a window need."""
+
+    def __init__(self, screen: Screen, effect: Effect) -> None:
+        super().__init__(effect.variables, len(screen.model.flow_mw))
+        self.screen, self.effect = screen, effect
+        self.limit_mw = screen.model.grid.branches.limit_mw
+        self.limit_nminus1_mw = screen.model.grid.branches.limit_nminus1_mw
+
+    @property
+    @abstractmethod
+    def family(self) -> tuple[int, ...]:
+        """The same for limits that have the same ``mix_of`` and ``rows``."""
+
+    @abstractmethod
+    def state(self, x: Floats | None) -> tuple[Floats, Floats]:
+        """The flows in the intact grid and the units' injections at ``x``."""
+
+    @abstractmethod
+    def mix_of(self, sides: Sides) -> AnyMix:
+        """How the flows of some limits follow from the intact grid."""
+
+    @abstractmethod
+    def rows(self, sides: Sides, mix: AnyMix) -> Floats:
+        """The coefficients of some limits, whose ``mix`` this is."""
+
+    @abstractmethod
+    def passed_mw(self, sides: Sides, mix: AnyMix, x: Floats | None = None) -> Floats:
+        """By how much ``x`` (by default 0) passes some limits, whose ``mix`` this is."""
+
+
+class FlowLimits(BranchLimits[Mix]):
     """Limits on DC flows, in both directions, in the intact grid and after the outages of a screen.
 
     ``flow_mw`` and ``unit_injection_mw`` (both at x = 0), ``limit_mw`` and ``limit_nminus1_mw`` may be
@@ -97,22 +130,21 @@ class FlowLimits(Limits):
         *,
         factors: Factors | None = None,
         among: Ints | None = None,
-        scenario: int = 0,
-        weight: float = 1.0,
     ) -> None:
         model = screen.model
-        super().__init__(effect.variables, len(model.flow_mw), scenario=scenario, weight=weight)
-        self.screen, self.factors, self.effect = screen, factors or model, effect
+        super().__init__(screen, effect)
+        self.factors = factors or model
         self.flow_mw, self.unit_injection_mw = model.flow_mw, model.unit_injection_mw
-        self.limit_mw = model.grid.branches.limit_mw
-        self.limit_nminus1_mw = model.grid.branches.limit_nminus1_mw
         self._among = screen.screened if among is None else among
         self._suspects = np.arange(0)
         self._dc = DcEffect(model.grid, effect)
         self.mix = screen.mix(self.watched)
 
+    @property
+    def family(self) -> tuple[int, ...]:
+        return id(self.screen), id(self.factors), id(self.effect)
+
     def state(self, x: Floats | None) -> tuple[Floats, Floats]:
-        """The flows in the intact grid and the units' injections at ``x``."""
         if x is None:
             return self.flow_mw, self.unit_injection_mw
         own = x[self.variables]
@@ -157,11 +189,9 @@ class FlowLimits(Limits):
         return self.rows(sides, mix)
 
     def mix_of(self, sides: Sides) -> Mix:
-        """How the flows of some limits follow from the intact grid."""
         return self.screen.mix(sides)
 
     def rows(self, sides: Sides, mix: Mix) -> Floats:
-        """The coefficients of some limits, whose ``mix`` this is."""
         rows = self._dc.rows(self.factors, mix.branches)
         if mix.units.nnz:
             rows += (mix.units @ self.effect.unit).toarray()
@@ -171,7 +201,6 @@ class FlowLimits(Limits):
         return self.passed_mw(self.watched, self.mix, x)
 
     def passed_mw(self, sides: Sides, mix: Mix, x: Floats | None = None) -> Floats:
-        """By how much ``x`` (by default 0) passes some limits, whose ``mix`` this is."""
         flow_mw, injection_mw = self.state(x)
         limit_mw = np.where(sides.outage < 0, self.limit_mw[sides.branch], self.limit_nminus1_mw[sides.branch])
         return sides.side * (mix.branches @ flow_mw + mix.units @ injection_mw) - limit_mw * mix.rating

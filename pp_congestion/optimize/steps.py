@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pp_congestion.arrays import Floats, Ints
 from pp_congestion.optimize.engine import Binding, Solution
-from pp_congestion.optimize.limits import FlowLimits, Limits, Sides
+from pp_congestion.optimize.limits import BranchLimits, Limits, Sides
 from pp_congestion.optimize.problem import Problem, Ties
 
 
@@ -48,7 +48,7 @@ class StepLimits(Limits):
     Steps that have the same grid, factors and effect share the work on their rows.
     """
 
-    def __init__(self, steps: Sequence[FlowLimits | None], first: Ints) -> None:
+    def __init__(self, steps: Sequence[BranchLimits | None], first: Ints) -> None:
         self.steps, self._first = steps, first
         self._item = starts([own.size if own else 0 for own in steps])
         super().__init__(np.arange(first[-1]), int(self._item[-1]))
@@ -73,10 +73,9 @@ class StepLimits(Limits):
 
     def watch(self, sides: Sides) -> sparse.csr_array:
         step, own_sides = self.locate(sides)
-        families: dict[tuple[int, int, int], list[int]] = {}
+        families: dict[tuple[int, ...], list[int]] = {}
         for k in np.unique(step).tolist():
-            own = self._own(k)
-            families.setdefault((id(own.screen), id(own.factors), id(own.effect)), []).append(k)
+            families.setdefault(self._own(k).family, []).append(k)
         blocks, order, excess_mw = [], [], np.zeros(len(sides))
         for members in families.values():
             asked = np.flatnonzero(np.isin(step, members))
@@ -121,7 +120,7 @@ class StepLimits(Limits):
     def _items(self, step: int) -> slice:
         return slice(self._item[step], self._item[step + 1])
 
-    def _own(self, step: int) -> FlowLimits:
+    def _own(self, step: int) -> BranchLimits:
         own = self.steps[step]
         assert own is not None
         return own

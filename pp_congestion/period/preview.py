@@ -17,7 +17,7 @@ KEPT_SHARE = 0.3
 def preview(window: Window, limits: StepLimits, engine: Engine) -> None:
     """Give the engine those limits, and a solver that parks the other variables. The optimum stays the same."""
     stages = {step: (stage, stage.limits) for step, stage in enumerate(window.stages) if stage and stage.limits}
-    problem, families = window.problem, {(id(own.effect), id(own.factors)) for _, own in stages.values()}
+    problem, families = window.problem, {own.family for _, own in stages.values()}
     if len(families) != 1 or problem.quadratic.any() or problem.integer.any():
         return
     first, shared = next(iter(stages.values()))

@@ -20,7 +20,7 @@ from scipy import sparse
 from pp_congestion.arrays import Bools, Floats, Ints, matrix
 from pp_congestion.grid.model import Units
 from pp_congestion.optimize.actions import Effect
-from pp_congestion.optimize.limits import FlowLimits
+from pp_congestion.optimize.limits import BranchLimits
 from pp_congestion.optimize.problem import TIE_BREAK, Problem
 from pp_congestion.optimize.steps import StepLimits, diagonal, side_by_side, starts
 from pp_congestion.period.coupling import Rules
@@ -36,7 +36,7 @@ class Stage(NamedTuple):
     effect: Effect
     units: Units
     schedule_mw: Floats
-    limits: FlowLimits | None
+    limits: BranchLimits | None
     charging: sparse.csr_array | None = None
     """For each unit whose cost curve has a corner at 0 MW, a row that sums its variables above that corner."""
 

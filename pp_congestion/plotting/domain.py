@@ -62,7 +62,7 @@ def plot_domain(
     ax = style.own_axes(ax, (style.CHART_INCHES[0], (2.4 if is_interval else 5.6) + 0.2 * count))
     ax.fill(*polygon.corners.T, color=style.SKY, alpha=0.3, linewidth=0)
     ax.axvline(0, color=style.LIGHT, linewidth=0.8, zorder=0.6)
-    style.legend_below(ax, _points(net, ax, cut) + _edges(net, ax, cut, polygon), columns=1, drop_pt=40)
+    style.legend_below(ax, _points(ax, cut) + _edges(net, ax, cut, polygon), columns=1, drop_pt=40)
 
     names = [style.literal(name) for name in net.res_domain_zone.hub]
     labels = [f"net position of zone {names[hub]} (MW, export is positive)" for hub in cut.axes]
@@ -114,7 +114,7 @@ def _title(net: pandapowerNet, cut: Slice, whole: Polygon, names: list[str]) -> 
     return "\n".join(lines)
 
 
-def _points(net: pandapowerNet, ax: Axes, cut: Slice) -> list[Line2D]:
+def _points(ax: Axes, cut: Slice) -> list[Line2D]:
     """A point outside the plane is hollow, as the outline does not tell whether the domain has it."""
     entries = []
     for kind, positions_mw in cut.points.items():

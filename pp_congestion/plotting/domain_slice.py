@@ -10,7 +10,6 @@ from pandapower import pandapowerNet
 from pp_congestion.arrays import Floats, Ints
 from pp_congestion.errors import InputError, check_choice, shorten
 from pp_congestion.grid.columns import numbers
-from pp_congestion.market.exchange.study import PARTIAL
 from pp_congestion.study.records import Record, records, require, stale_reason
 
 FAR_MW, TOUCH_MW, SOLVER_MW, FLAT = 1e7, 1e-6, 1e-3, 1e-9
@@ -135,7 +134,7 @@ def cut_domain(net: pandapowerNet, x: Any, y: Any, balance: Any, held: str | Non
         held_mw=held_mw,
         points=points,
         market_differs=[name for name in _OPTIONS if market and market.options.get(name) != record.options.get(name)],
-        is_partial=any(note.startswith(PARTIAL) for note in record.notes),
+        is_partial=record.options.get("is_partial", False),
     )
 
 

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import FixedLocator, NullFormatter
 from pandapower import pandapowerNet
 
+from pp_congestion.arrays import Floats
 from pp_congestion.errors import InputError
 from pp_congestion.grid.build import build_grid
 from pp_congestion.planning.hosting.connection import WHAT
@@ -102,19 +103,23 @@ def _draw_limits(ax: Axes, canvas: Canvas, limits: pd.DataFrame, area: float) ->
     return entries
 
 
+def capacity_scale(p_mw: Floats) -> tuple[Normalize, str]:
+    """As ``style.colour_range``. A few buses beside a slack would flatten all others on a linear scale."""
+    norm, extend = style.colour_range(p_mw)
+    low, high = np.array([norm.vmin, norm.vmax], float)
+    return LogNorm(low, high) if high > _LINEAR_UP_TO * low > 0 else norm, extend
+
+
 def _draw_sizes(ax: Axes, canvas: Canvas, p_mw: pd.Series, area: float) -> None:
-    """The weakest buses lie on top. A few buses beside a slack would flatten all others on a linear scale."""
+    """The weakest buses lie on top."""
     if not len(p_mw):
         return
     p_mw = p_mw.sort_values(ascending=False, kind="stable")
-    (norm, extend), points = style.colour_range(p_mw.to_numpy()), canvas.at(p_mw.index)
-    low, high = np.array([norm.vmin, norm.vmax], float)
-    if is_wide := high > _LINEAR_UP_TO * low > 0:
-        norm = LogNorm(low, high)
+    (norm, extend), points = capacity_scale(p_mw.to_numpy()), canvas.at(p_mw.index)
     dots = ax.scatter(points.real, points.imag, area, p_mw, norm=norm, cmap="viridis", lw=0, zorder=4, label="capacity")
     bar = style.colour_bar(ax, dots, "hosting capacity (MW)", extend)
-    if is_wide:
-        bar.locator = LogLocator(subs=(1, 2, 5) if high < 1e4 * low else (1,))
+    if isinstance(norm, LogNorm):
+        bar.locator = FixedLocator(style.log_ticks(norm))
         bar.ax.yaxis.set_minor_formatter(NullFormatter())
 
 

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import LogLocator, FuncFormatter
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats
@@ -92,6 +92,13 @@ def colour_range(values: Floats) -> tuple[Normalize, str]:
         low, high = low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
     beyond = bool(values.min() < low - 1e-6) + 2 * bool(values.max() > high + 1e-6)
     return Normalize(low, high), ("neither", "min", "max", "both")[beyond]
+
+
+def log_ticks(norm: Normalize) -> list[float]:
+    """The round values within a logarithmic colour scale."""
+    low, high = np.array([norm.vmin, norm.vmax], float)
+    ticks = LogLocator(subs=(1, 2, 5) if high < 1e4 * low else (1,), numticks=9).tick_values(low, high)
+    return [float(tick) for tick in ticks if low * (1 - 1e-4) <= tick <= high * (1 + 1e-4)]
 
 
 def colour_bar(ax: Axes, colours: Any, label: str, extend: str = "neither") -> Colorbar:

@@ -12,6 +12,10 @@ from pp_congestion.profiles.model import Key
 from pp_congestion.profiles.steps import at_steps
 
 
+class ControllerFrames(dict[Key, pd.DataFrame]):
+    """Profiles that came from the net's ``ConstControl``s, which therefore need no warning that they do not run."""
+
+
 def controllers(net: pandapowerNet) -> tuple[dict[int, Any], dict[int, Any]]:
     """The controllers in service, by index: the ``ConstControl``s that have a data source, and those of other kinds."""
     if not (active := active_controllers(net)):
@@ -23,13 +27,13 @@ def controllers(net: pandapowerNet) -> tuple[dict[int, Any], dict[int, Any]]:
     return {index: c for index, c in constant.items() if c.data_source is not None}, others
 
 
-def from_controllers(net: pandapowerNet, time_steps: Any = None) -> dict[Key, pd.DataFrame]:
+def from_controllers(net: pandapowerNet, time_steps: Any = None) -> ControllerFrames:
     """The data of the controllers in service, as ``{(table, column): DataFrame}``, for ``time_steps`` or all steps."""
     keys, frames = _data(net)
     parts: dict[Key, list[pd.DataFrame]] = {}
     for key, frame in zip(keys, at_steps(frames, time_steps), strict=True):
         parts.setdefault(key, []).append(frame)
-    return {key: pd.concat(own, axis=1) for key, own in parts.items()}
+    return ControllerFrames({key: pd.concat(own, axis=1) for key, own in parts.items()})
 
 
 def controller_steps(net: pandapowerNet) -> pd.Index:

@@ -206,7 +206,7 @@ def with_names(net: pp.pandapowerNet, table: pd.DataFrame) -> pd.DataFrame:
 
 def assumptions(record: Record) -> list[tuple[str, str]]:
     """The options of a study as pairs of name and text."""
-    unused = ["applied"]  # a fingerprint, and no choice of the user
+    unused = ["applied", "is_partial"]  # recorded for later steps, and no choices of the user
     unused += ["threshold"] * (record.options.get("critical") is not None)
     unused += [name for remedy, names in _REMEDY_OPTIONS.items() if not record.options.get(remedy) for name in names]
     lines = [(name, _option_text(name, value)) for name, value in record.options.items() if name not in unused]

@@ -9,6 +9,7 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_congestion.market.zonal import Design
+from pp_congestion.profiles.controllers import ControllerFrames
 from pp_congestion.profiles.model import ProfileFrames
 from pp_congestion.redispatch.options import Options
 from pp_congestion.redispatch.results import PRICE_RULES
@@ -50,6 +51,7 @@ def compare_over_period(
             find_only=name == "nodal",
             max_confirmed=MAX_CONFIRMED,
             detail=lambda *_: detail,
+            by_controllers=isinstance(profiles, ControllerFrames),
             **fields,
         )
         own = how if how.checkpoint is None else replace(how, checkpoint=Path(how.checkpoint) / f"design-{number}")

@@ -34,7 +34,7 @@ from pp_congestion.study.summary import Summary
 class Period:
     """A net with its profiles. ``fields`` are those of the ``Job`` that the caller decides.
 
-    ``by_controllers`` says that profiles which have been checked already came from the net's ``ConstControl``s.
+    ``by_controllers`` says that the given profiles came from the net's ``ConstControl``s.
     """
 
     def __init__(

@@ -82,5 +82,6 @@ def test_designs_are_compared_in_total(run, grid):
     done = run(f"market {grid} --compare --price-rule cost --out designs.html")
     assert done.code == 0 and "nodal generation 4,100.00" in done.out
     assert "uniform generation 3,700.00, redispatch 400.00" in done.out
+    assert "does not run" not in done.out + done.err
     page = Path("designs.html").read_text("utf-8")
     assert "with money in total over 4 h" in page and "money per hour" not in page

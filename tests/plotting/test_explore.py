@@ -129,6 +129,20 @@ def test_hosting_capacity_tells_none_from_unlimited_and_from_a_dead_bus():
     assert f"{35 / 0.6 - 20:.2f} MW\nlimited by line 0 (Ridge)\nin the step 1" in labels(explore(net))["bus 1"]
 
 
+@pytest.mark.slow
+def test_hosting_capacities_far_apart_get_a_logarithmic_scale():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 4, 110, geodata=[(0, 0), (1, 0), (0, 1), (1, 1)])
+    pp.create_ext_grid(net, 0)
+    pp.create_lines(net, [0, 0, 0], [1, 2, 3], 1, "149-AL1/24-ST1A 110.0")
+    for limits_mw, colours, ticks in (([100, 10, 1], [2, 1, 0], "1 2 5 10 20 50 100"), ([10, 5, 1], [10, 5, 1], "")):
+        net.line["max_p_mw"] = np.array(limits_mw, float)
+        pc.find_hosting_capacity(net, [1, 2, 3])
+        (marker,) = [t.marker for t in explore(net, "hosting_capacity").data if t.marker.cmax is not None]
+        assert list(marker.color) == pytest.approx(colours, abs=1e-3)
+        assert " ".join(marker.colorbar.ticktext or ()) == ticks
+
+
 def test_parallel_circuits_share_their_labels_with_the_higher_loading_first():
     net = triangle()
     net.line.loc[3, "max_i_ka"] = 0.5

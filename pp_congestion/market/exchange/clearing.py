@@ -33,23 +33,25 @@ from pp_congestion.market.exchange.options import Exchange
 from pp_congestion.market.formulation import Market
 from pp_congestion.market.zonal import Zoning
 from pp_congestion.optimize.engine import Engine, Infeasible, Solution
-from pp_congestion.optimize.limits import FlowLimits, Sides
+from pp_congestion.optimize.limits import BranchLimits, FlowLimits, Sides
 from pp_congestion.optimize.problem import Problem
-from pp_congestion.sensitivity.state import Mix
 from pp_congestion.study.causes import MARKET
 from pp_congestion.study.context import Study
 from pp_congestion.study.overloads import pair_columns
 from pp_congestion.study.summary import amount
 
 
-class DomainLimits(FlowLimits):
+class DomainLimits(BranchLimits[Rows]):
     """The rows of a domain as limits on a market's variables."""
 
     def __init__(self, domain: Domain, market: Market) -> None:
         super().__init__(domain.screen, market.effect)
         self.domain, self.unit_injection_mw = domain, market.study.model.unit_injection_mw
-        self.factors = domain  # type: ignore[assignment]  # so that no other step shares these rows
         self._moves = domain.hubs.adding(domain.hubs.of_unit) @ market.effect.unit
+
+    @property
+    def family(self) -> tuple[int, ...]:
+        return (id(self.domain),)
 
     def positions_mw(self, x: Floats | None) -> Floats:
         """The hubs' positions at ``x``."""
@@ -62,15 +64,21 @@ class DomainLimits(FlowLimits):
     def violated(self, x: Floats, allowed_mw: Floats) -> Sides:
         return self.unwatched(*self.domain.violated(self.positions_mw(x)[None], allowed_mw)[:2])
 
-    def mix_of(self, sides: Sides) -> Mix:
-        return self.mix  # the domain has its own
+    def watch(self, sides: Sides) -> Floats:
+        self.watched = Sides.join([self.watched, sides])
+        return self.rows(sides, self.mix_of(sides))
 
-    def rows(self, sides: Sides, mix: Mix) -> Floats:
-        return self.domain.rows(sides).ptdf @ self._moves
+    def excess_mw(self, x: Floats | None = None) -> Floats:
+        return self.passed_mw(self.watched, self.mix_of(self.watched), x)
 
-    def passed_mw(self, sides: Sides, mix: Mix, x: Floats | None = None) -> Floats:
-        rows = self.domain.rows(sides)
-        return rows.ptdf @ self.positions_mw(x) - rows.ram_mw
+    def mix_of(self, sides: Sides) -> Rows:
+        return self.domain.rows(sides)
+
+    def rows(self, sides: Sides, mix: Rows) -> Floats:
+        return mix.ptdf @ self._moves
+
+    def passed_mw(self, sides: Sides, mix: Rows, x: Floats | None = None) -> Floats:
+        return mix.ptdf @ self.positions_mw(x) - mix.ram_mw
 
 
 class Posed(NamedTuple):
@@ -104,11 +112,11 @@ class Coupler:
             )
         return Domain(self.frame, study, study.model.flow_mw, study.model.unit_injection_mw)
 
-    def base(self, market: Market, overload_price: float | None) -> Clearing | None:
+    def base(self, market: Market, overload_price: float | None, unconstrained: Clearing | None = None) -> Clearing | None:
         """The market that is the base case, if one is."""
         if self.options.base_case == "nodal":
             return clear_nodal(market, overload_price=overload_price)
-        return clear_unconstrained(market) if self.options.base_case == "uniform" else None
+        return (unconstrained or clear_unconstrained(market)) if self.options.base_case == "uniform" else None
 
     def pose(self, market: Market, base: Clearing | None) -> Posed:
         """The problem of a market."""
@@ -132,9 +140,9 @@ class Coupler:
 
         return Posed(problem, limits, with_prices)
 
-    def clear(self, market: Market, overload_price: float | None) -> Clearing:
-        """The cheapest dispatch and the zones' prices."""
-        problem, limits, with_prices = self.pose(market, self.base(market, overload_price))
+    def clear(self, market: Market, overload_price: float | None, *, unconstrained: Clearing | None = None) -> Clearing:
+        """The cheapest dispatch and the zones' prices. ``unconstrained`` is that clearing, if it is known already."""
+        problem, limits, with_prices = self.pose(market, self.base(market, overload_price, unconstrained))
         engine = Engine(problem, [limits] if limits else [], overload_price=overload_price)
         try:
             return with_prices(engine.solve())

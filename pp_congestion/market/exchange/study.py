@@ -22,8 +22,6 @@ from pp_congestion.redispatch.dclines import Links
 from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.summary import Lines, Summary, amount, counted, not_checked
 
-PARTIAL = "net.res_domain has only"
-"""How the note on a table without all rows begins. Stored results are recognised by it."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -138,7 +136,7 @@ def flow_based_domain(
     presolved, exact = positions.can_bind(rows, extent.range_mw, complete=count == len(rows))
     if count > len(rows):
         study.note(
-            f"{PARTIAL} the rows of the intact grid, for each branch and direction the outage with the"
+            "net.res_domain has only the rows of the intact grid, for each branch and direction the outage with the"
             " highest F0, and the rows that limit a net position. The ranges and the market use all rows."
         )
     if not np.isfinite(extent.range_mw).all():
@@ -168,7 +166,7 @@ def flow_based_domain(
         reservations=verdict["reservations"],
         notes=verdict["notes"],
     )
-    used = options.recorded("flow_based") | {"overload_price": overload_price}
+    used = options.recorded("flow_based") | {"overload_price": overload_price, "is_partial": count > len(rows)}
     also_read = [*zoning.also_read, *options.also_read(), *(COST_INPUTS if base else ())]
     study.store("domain", summary, tables, check=check, options=used, also_read=also_read)
     return summary

@@ -35,8 +35,8 @@ def hosting_views(sheet: Sheet, record: Record) -> Iterator[View]:
         view.say(bus_keys(steps.index), [f"in the step {step}" for step in steps])
     if "cut_off" in table:
         view.say(bus_keys(table.index), ["an outage cuts it off" * bool(cut) for cut in table.cut_off])
-    some = p_mw[table.status == "limited"].sort_values(ascending=False)
-    view.scale_of(view.at(some.index), some.to_numpy(), "hosting capacity (MW)", colormaps["viridis"])
+    some, label = p_mw[table.status == "limited"].sort_values(ascending=False), "hosting capacity (MW)"
+    view.scale_of(view.at(some.index), some.to_numpy(), label, colormaps["viridis"], scale=hosting.capacity_scale)
     for status, look in (
         ("dead", {"symbol": "cross", "color": style.GREY}),
         ("blocked", {"symbol": "x", "color": style.RED}),

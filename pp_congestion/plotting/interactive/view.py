@@ -1,12 +1,12 @@
 """One view of the map: its traces, as plotly reads them, and what it says of each element."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import Colormap, to_hex
+from matplotlib.colors import Colormap, LogNorm, Normalize, to_hex
 from matplotlib.lines import Line2D
 
 from pp_congestion.arrays import Complexes, Floats, Ints
@@ -17,6 +17,7 @@ from pp_congestion.plotting.layout import read_geo
 from pp_congestion.study.summary import counted
 
 Trace = dict[str, Any]
+Scale = Callable[[Floats], tuple[Normalize, str]]
 MAX_IN_LABEL = 6
 """The elements that one label describes, where several are at the same point."""
 SYMBOLS = dict(zip(style.MARKERS, ("circle", "square", "triangle-up", "diamond", "triangle-down"), strict=True))
@@ -137,15 +138,21 @@ class View(Canvas):
             own = trace(points, label, mode="markers", marker=marker, legendgroup=markup(group or label))
             self._layers.append((level, own))
 
-    def scale_of(self, points: Complexes, values: Floats, label: str, colours: Colormap, span: Any = None) -> None:
-        """Colour points by value, the later ones on top. Without a ``span``, the scale may cut off extremes."""
+    def scale_of(
+        self, points: Complexes, values: Floats, label: str, colours: Colormap, span: Any = None, *, scale: Scale = style.colour_range
+    ) -> None:
+        """Colour points by value, the later ones on top. Without a ``span``, the ``scale`` may cut off extremes."""
         if not len(values):
             return
-        norm = style.colour_range(values)[0]
+        norm = scale(values)[0]
         low, high = np.array(span or (norm.vmin, norm.vmax), float).tolist()
         if values.min() < low - 1e-6 or values.max() > high + 1e-6:
             label += "; the ends include all beyond"
         bar = {"title": {"text": label, "side": "right"}, "thickness": 14, "len": 0.8, "tickformat": ",~r"}
+        if isinstance(norm, LogNorm):  # plotly's colour scales are linear, so it gets the logarithms
+            ticks = style.log_ticks(norm)
+            bar |= {"tickvals": np.log10(ticks).tolist(), "ticktext": [style.thousands()(tick) for tick in ticks]}
+            values, (low, high) = np.log10(values.clip(low, high)), np.log10([low, high]).tolist()
         steps = [[share, to_hex(colours(share))] for share in np.linspace(0, 1, 11).tolist()]
         look = {"color": values, "cmin": low, "cmax": high, "colorscale": steps, "colorbar": bar}
         self.marks(points, "", look | {"size": self.dot_px}, level=20)

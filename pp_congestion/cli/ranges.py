@@ -7,17 +7,17 @@ from pandapower import pandapowerNet
 
 from pp_congestion.cli.console import Console
 from pp_congestion.grid.columns import flags, numbers
+from pp_congestion.grid.outages import RATED_TABLES
 from pp_congestion.redispatch.bids import bid_table
 from pp_congestion.study.summary import counted
 
-_LIMITED = ("line", "trafo", "trafo3w", "impedance", "switch")
 _TEMPORARY, _ALIAS = "max_loading_percent_nminus1", "max_loading_nminus1_percent"
 
 
 def fill_ranges(net: pandapowerNet, args: Namespace, console: Console) -> None:
     """Write ``--temporary-percent`` and ``--curative-mw`` into the net, and note that they are assumptions."""
     if args.temporary_percent is not None:
-        count = sum(_fill_limits(net, et, args.temporary_percent) for et in _LIMITED)
+        count = sum(_fill_limits(net, et, args.temporary_percent) for et in RATED_TABLES)
         console.note(
             f"Assumed for {counted(count, 'branch', 'branches')} without a limit after outages:"
             f" {args.temporary_percent:g} % of the permanent limit."

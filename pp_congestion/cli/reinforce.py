@@ -9,6 +9,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.cli import commands, flags
 from pp_congestion.cli.console import Console
+from pp_congestion.cli.inputs import forget, input_files
 from pp_congestion.cli.shared import TABLE_OPTIONS, given, listed, passes, refuse
 from pp_congestion.errors import InputError, check_count, check_number
 from pp_congestion.files.cells import quote
@@ -114,14 +115,14 @@ def _ranking_lines(net: pandapowerNet) -> Lines:
 
 
 def _check_target(args: Namespace) -> Any:
-    return check_report_path(args.apply, overwrite=args.overwrite, inputs=commands.input_files(args))
+    return check_report_path(args.apply, overwrite=args.overwrite, inputs=input_files(args))
 
 
 def _write_built(net: pandapowerNet, args: Namespace, console: Console) -> None:
     """The net itself stays as it was, as building puts the results for the report out of date."""
     built = copy.copy(net)
     rows = apply_reinforcements(built)
-    commands.forget(built, records(built))
+    forget(built, records(built))
     for name in SHARED_TABLES:
         built.pop(name, None)
     write_atomically(_check_target(args), saved_net.render(built))

@@ -11,6 +11,8 @@ from pandapower import pandapowerNet
 from pp_congestion.cli import commands, hosting, reinforce, stochastic
 from pp_congestion.cli.bills import bills
 from pp_congestion.cli.console import Console
+from pp_congestion.cli.inputs import forget_used_zones, how_to_fix, input_files, load_grid
+from pp_congestion.cli.options import check_flags
 from pp_congestion.cli.parser import build_parser, flags_of
 from pp_congestion.errors import CongestionError, ConvergenceError, InfeasibleError, InputError
 from pp_congestion.reports.write import check_report_path, write_report
@@ -64,13 +66,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace, console: Console) -> int:
-    commands.check_flags(args)
+    check_flags(args)
     if args.command in _FLAG_CHECKS:
         _FLAG_CHECKS[args.command](args)
-    inputs, outputs = commands.input_files(args), _outputs(args)
+    inputs, outputs = input_files(args), _outputs(args)
     for path, has_map in outputs.items():
         check_report_path(path, overwrite=args.overwrite, inputs=inputs, interactive_map=has_map)
-    net = commands.load_grid(args, console)
+    net = load_grid(args, console)
     title, command = None, _COMMANDS.get(args.command) or getattr(commands, args.command)
     try:
         code = SECURE if command(net, args, console) else OVERLOADED
@@ -81,7 +83,7 @@ def _run(args: argparse.Namespace, console: Console) -> int:
         )
         title = f"{os.path.basename(args.grid)}: {reason}, so the results are incomplete"
     if console.offered_fix:
-        console.say(commands.how_to_fix(args))
+        console.say(how_to_fix(args))
     if outputs:
         _write(net, args, console, title, inputs)
     return code
@@ -100,7 +102,7 @@ def _outputs(args: argparse.Namespace) -> dict[str, bool]:
 def _write(
     net: pandapowerNet, args: argparse.Namespace, console: Console, title: str | None, inputs: list[str]
 ) -> None:
-    commands.forget_used_zones(net, args)
+    forget_used_zones(net, args)
     if not records(net):
         console.warning(f"There are no results, so {' or '.join(args.out)} was not written.")
         return

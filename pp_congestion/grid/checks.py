@@ -9,7 +9,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Bools, Ints
 from pp_congestion.errors import InputError
-from pp_congestion.grid.columns import dead_rows, flags, labels, numbers, refuse, words
+from pp_congestion.grid.columns import dead_rows, flags, labels, numbers, raw_at, refuse, words
 from pp_congestion.grid.options import base_value
 from pp_congestion.grid.schema import BUS_COLUMNS, ELEMENTS, UNSUPPORTED
 
@@ -134,7 +134,7 @@ def _broken_rules(net: pandapowerNet, table: str, *, ac: bool) -> Iterator[Fault
     position = {name: at for at, name in enumerate(frame.columns.tolist())}
     for name, rule in _RULES[table, ac]:
         if name in position or not np.isnan(rule.neutral):
-            values = frame._get_column_array(position[name]) if name in position else None
+            values = raw_at(frame, position[name]) if name in position else None
             if not (isinstance(values, np.ndarray) and values.dtype.kind == "f"):
                 values = numbers(net, table, name)
             yield Fault(name, ~rule.holds(values), rule.problem)

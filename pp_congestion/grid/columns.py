@@ -24,6 +24,11 @@ def raw(frame: pd.DataFrame, column: Any) -> Any:
     position = frame.columns.get_loc(column)
     if not isinstance(position, int):
         raise InputError("occurs twice", column=column)
+    return raw_at(frame, position)
+
+
+def raw_at(frame: pd.DataFrame, position: int) -> Any:
+    """``raw`` for the column at a position."""
     return frame._get_column_array(position)
 
 

@@ -18,6 +18,7 @@ from pp_congestion.grid.select import Element, as_list, windings
 from pp_congestion.grid.topology import NodeSets, bridges, cut_off
 
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
+RATED_TABLES = (*BRANCH_TABLES, "switch")
 UNIT_TABLES = ("gen", "sgen", "storage", "load", "dcline")
 OutageList = str | Element | Iterable[str | Element | Iterable[Element]]
 

@@ -8,7 +8,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Bools
 from pp_congestion.grid.checks import require_net
-from pp_congestion.grid.columns import as_numbers, cells
+from pp_congestion.grid.columns import as_numbers, cells, raw_at
 from pp_congestion.grid.meaning import meaning
 from pp_congestion.grid.schema import TABLES
 
@@ -36,7 +36,7 @@ def changed_by_json(net: pandapowerNet) -> pd.DataFrame:
     for table, frame in net.items():
         if isinstance(frame, pd.DataFrame) and len(frame) and not table.startswith("_"):
             for position, column in enumerate(frame.columns):
-                if (stored := frame._get_column_array(position)).dtype.kind == "f":
+                if (stored := raw_at(frame, position)).dtype.kind == "f":
                     values = as_numbers(stored)[0]
                     for row in np.flatnonzero(np.isfinite(values) & (np.abs(values) >= LARGEST_IN_JSON)):
                         found.append((table, frame.index[row], column, values[row], "makes the file unreadable"))

@@ -9,7 +9,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Bools
 from pp_congestion.grid.checks import ac_faults, dc_faults, unknown_buses
-from pp_congestion.grid.columns import as_labels, as_words, cells, dead_rows, labels, numbers, raw
+from pp_congestion.grid.columns import as_labels, as_words, cells, dead_rows, labels, numbers, raw, raw_at
 from pp_congestion.grid.schema import ELEMENTS, TABLES, Column
 
 _DTYPES = {
@@ -35,7 +35,7 @@ def tidy_table(net: pandapowerNet, table: str) -> pd.DataFrame:
     names = frame.columns.tolist()
     converted = {}
     for position, name in enumerate(names):
-        if name in known and not _is_tidy(frame._get_column_array(position), known[name]):
+        if name in known and not _is_tidy(raw_at(frame, position), known[name]):
             converted[name] = _converted(net, table, name, known[name])
     if not frame.columns.is_unique or frame.columns.inferred_type != "string":  # they break pandapower's queries
         for name in known:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pp_congestion.arrays import Floats, Ints, matrix
 from pp_congestion.errors import InputError
-from pp_congestion.optimize.limits import Limits, Pool, Sides
+from pp_congestion.optimize.limits import Limits, Sides
 from pp_congestion.optimize.lp import HUGE, ZERO_PRICE, LinearSolver, Optimum
 from pp_congestion.optimize.problem import Problem
 from pp_congestion.optimize.qp import solve_quadratic
@@ -49,8 +49,8 @@ class Solution:
     cost: float
     """The objective without the price of overloads."""
     overload_mw: float
-    """The weighted sum of the overloads that soft limits leave."""
-    overloads: dict[Pool, Floats]
+    """The sum of the overloads that soft limits leave."""
+    overloads: dict[str, Floats]
     """These overloads for each pool of limits, shape (2, size): intact, and after the worst outage."""
     binding: list[Binding]
     """One entry for each of the engine's limits."""
@@ -112,9 +112,9 @@ class Engine:
         self._own_variables, self._own_rows = problem.n_variables, problem.n_rows
         self.linear = LinearSolver()
         self._rows = [np.arange(0) for _ in self.limits]
-        self._soft, self._weights, self._priceless = np.arange(0), np.zeros(0), False
+        self._soft, self._priceless = np.arange(0), False
         # The variable that holds each value's overload, intact and after outages; -1 until it is needed.
-        self._overloads = {each.pool: np.full((2, each.size), -1) for each in self.limits}
+        self._overloads = {each.kind: np.full((2, each.size), -1) for each in self.limits}
 
     def solve(self) -> Solution:
         """The optimum under all limits. Raises ``Infeasible`` if there is none."""
@@ -137,7 +137,7 @@ class Engine:
         optimum = self._share_ties(optimum)
         x, overloads, paid = optimum.x[: self._own_variables], optimum.x[self._soft], optimum.x.copy()
         paid[self._soft] = 0.0
-        duals, overload_mw = optimum.prices[: self._own_rows], float(self._weights @ overloads)
+        duals, overload_mw = optimum.prices[: self._own_rows], float(overloads.sum())
         allowed, binding = self._allowed(optimum.x), self._binding(optimum)
         return Solution(x, duals, problem.objective(paid), overload_mw, allowed, binding, gap)
 
@@ -145,20 +145,19 @@ class Engine:
         binding, prices = [], optimum.prices
         for limits, rows in zip(self.limits, self._rows, strict=True):
             price = -prices[rows]
-            binding.append(Binding(**vars(limits.watched), shadow_price=price)[price > ZERO_PRICE * limits.weight])
+            binding.append(Binding(**vars(limits.watched), shadow_price=price)[price > ZERO_PRICE])
         return binding
 
     def watch(self, position: int, sides: Sides) -> None:
         """Add rows of ``limits[position]``. The loop does this itself; a caller can save it rounds."""
         problem, limits = self.problem, self.limits[position]
-        overloads, where = self._overloads[limits.pool], ((sides.outage >= 0).astype(int), sides.branch)
+        overloads, where = self._overloads[limits.kind], ((sides.outage >= 0).astype(int), sides.branch)
         missing = np.unique(np.ravel_multi_index(where, overloads.shape)[overloads[where] < 0])
         given = self.overload_price
-        price = limits.weight * (given[limits.pool[0]] if isinstance(given, Mapping) else given or 0.0)
+        price = given[limits.kind] if isinstance(given, Mapping) else given or 0.0
         most = 0.0 if self.overload_price is None else np.inf
         overloads.flat[missing] = soft = problem.add_variables(np.zeros(len(missing)), most, price)
         self._soft = np.concatenate([self._soft, soft])
-        self._weights = np.append(self._weights, np.full(len(missing), limits.weight))
 
         count, known = len(sides), problem.n_variables
         own = matrix(-1.0, np.arange(count), np.arange(count), (count, count))
@@ -178,14 +177,14 @@ class Engine:
     def holds(self, x: Floats) -> bool:
         """Whether the point keeps the limits that are no rows yet."""
         allowed = self._allowed(x)
-        return not any(len(limits.violated(x, allowed[limits.pool])) for limits in self.limits)
+        return not any(len(limits.violated(x, allowed[limits.kind])) for limits in self.limits)
 
     def watch_violated(self, x: Floats) -> bool:
         """Add rows for the worst of the limits that the point breaks, and say whether there were any."""
         rows_before, x = self.problem.n_rows, np.pad(x, (0, max(self.problem.n_variables - len(x), 0)))
         allowed = self._allowed(x)
         for position, limits in enumerate(self.limits):
-            if len(sides := limits.violated(x, allowed[limits.pool])):
+            if len(sides := limits.violated(x, allowed[limits.kind])):
                 self.watch(position, sides[: ROWS_PER_ROUND * limits.n_points + len(limits.watched) // 2])
         return self.problem.n_rows > rows_before
 
@@ -223,7 +222,7 @@ class Engine:
             optimum = optimum.padded(self.problem)
         return optimum
 
-    def _allowed(self, x: Floats) -> dict[Pool, Floats]:
+    def _allowed(self, x: Floats) -> dict[str, Floats]:
         padded = np.append(np.maximum(x, 0), 0.0)
         return {pool: padded[variables] for pool, variables in self._overloads.items()}
 
@@ -240,7 +239,7 @@ class Engine:
             return None
         problem, own = self.problem, np.setdiff1d(np.arange(self.problem.n_variables), self._soft)
         self.overload_price, self._priceless = 1.0, True
-        problem.upper[self._soft], problem.cost[self._soft] = np.inf, self._weights
+        problem.upper[self._soft], problem.cost[self._soft] = np.inf, 1.0
         try:
             with self._changed(own, cost=np.zeros(len(own)), quadratic=np.zeros(len(own))):
                 optimum = self._optimise()[0]

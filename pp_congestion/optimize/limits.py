@@ -15,9 +15,8 @@ from pp_congestion.sensitivity.outages import Pairs
 from pp_congestion.sensitivity.screen import PairFlows, Screen, tolerance_mw
 from pp_congestion.sensitivity.state import Mix
 
-Pool = tuple[str, int]
-"""The kind and the scenario of limits that share their overloads."""
-FLOWS: Pool = ("flow", 0)
+FLOWS = "flow"
+"""The kind of the limits on branches."""
 STRICTNESS = 0.01
 """A row is added once its limit is passed by this fraction of the tolerance that results are judged by."""
 AnyMix = TypeVar("AnyMix")
@@ -42,18 +41,14 @@ class Limits(ABC):
     """Bounds on ``size`` values of one operating point, which are linear in the problem's ``variables``.
 
     Soft limits have one overload for each value in the intact grid, and one for its worst outage. Limits of the
-    same ``kind`` and ``scenario`` (or step) share these. ``weight`` multiplies their price, as a probability or
-    a step's hours would. Names that end in ``_mw`` stand for the unit of the values.
+    same ``kind`` share these. Names that end in ``_mw`` stand for the unit of the values.
     """
 
     n_points = 1
     """How many independent operating points share the ``size`` values."""
 
-    def __init__(
-        self, variables: Ints, size: int, *, kind: str = "flow", scenario: int = 0, weight: float = 1.0
-    ) -> None:
-        self.variables, self.size, self.weight = variables, size, weight
-        self.pool: Pool = (kind, scenario)
+    def __init__(self, variables: Ints, size: int, *, kind: str = FLOWS) -> None:
+        self.variables, self.size, self.kind = variables, size, kind
         self.watched = Sides(np.arange(0), np.arange(0), np.arange(0))
         """The limits that are rows of the problem, in their order."""
 

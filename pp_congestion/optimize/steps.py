@@ -108,13 +108,13 @@ class StepLimits(Limits):
 
     def split(self, solution: Solution, first_row: Ints) -> list[Solution]:
         """The part of a solution that belongs to each step. Costs are left at 0."""
-        binding, overloads, parts = solution.binding[0], solution.overloads[self.pool], []
+        binding, overloads, parts = solution.binding[0], solution.overloads[self.kind], []
         step, sides = self.locate(binding)
         binding = Binding(**vars(sides), shadow_price=binding.shadow_price)
         for k in range(len(self.steps)):
             x, duals = solution.x[self._first[k] : self._first[k + 1]], solution.duals[first_row[k] : first_row[k + 1]]
             own = overloads[:, self._items(k)]
-            parts.append(Solution(x, duals, 0.0, own.sum(), {self.pool: own}, [binding[step == k]], solution.gap))
+            parts.append(Solution(x, duals, 0.0, own.sum(), {self.kind: own}, [binding[step == k]], solution.gap))
         return parts
 
     def _items(self, step: int) -> slice:

@@ -279,9 +279,9 @@ class Successive:
         left = {"balance": solution.x[missed].reshape(2, count, n_slacks).sum(axis=0)}
         price, binding = {"balance": np.abs(solution.duals[balance]).reshape(count, n_slacks)}, {}
         for own, found in zip(limits, solution.binding, strict=True):
-            kind = own.pool[0]
+            kind = own.kind
             by_state = sum_by((found.outage >= 0) * own.size + found.branch, found.shadow_price, 2 * own.size)
-            for table, values in ((left, solution.overloads[own.pool]), (price, by_state)):
+            for table, values in ((left, solution.overloads[own.kind]), (price, by_state)):
                 table[kind] = values.reshape(2, count, -1).swapaxes(0, 1)[:, : trial.watched[kind].excess.shape[1]]
             binding[kind] = found
         return _Step(new_x, _Parts(self._cost(live, new_x), left), price, binding, solution.gap)

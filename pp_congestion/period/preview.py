@@ -16,12 +16,14 @@ KEPT_SHARE = 0.3
 
 def preview(window: Window, limits: StepLimits, engine: Engine) -> None:
     """Give the engine those limits, and a solver that parks the other variables. The optimum stays the same."""
-    stages = {step: (stage, stage.limits) for step, stage in enumerate(window.stages) if stage and stage.limits}
+    stages = {
+        k: (stage, stage.limits) for k, stage in enumerate(window.stages) if stage and type(stage.limits) is FlowLimits
+    }
     problem, families = window.problem, {own.family for _, own in stages.values()}
     if len(families) != 1 or problem.quadratic.any() or problem.integer.any():
         return
     first, shared = next(iter(stages.values()))
-    if (size := first.problem.n_variables) < WIDE or type(shared) is not FlowLimits:
+    if (size := first.problem.n_variables) < WIDE:
         return
     own = FlowLimits(shared.screen, shared.effect, factors=shared.factors)
     alone = Engine(first.problem.copy(), [own], overload_price=engine.overload_price)

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, FuncFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator
 from pandapower import pandapowerNet
 
 from pp_congestion.arrays import Floats

@@ -142,7 +142,7 @@ class AcPlant:
     def learn(self, points: Ints, limits: list[Limits], binding: list[Binding], step: Floats) -> None:
         """Remember the limits that the linear problem has needed."""
         for own, found in zip(limits, binding, strict=True):
-            if isinstance(own, DiscLimits) and (kind := own.pool[0]) in self.remembered:
+            if isinstance(own, DiscLimits) and (kind := own.kind) in self.remembered:
                 watched, self.binding[kind] = (Wanted.of(own, sides, points) for sides in (own.watched, found))
                 self.remembered[kind] = Wanted.join([self.remembered[kind], watched]).distinct()
         self.rows.learn(step)

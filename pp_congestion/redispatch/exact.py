@@ -65,7 +65,7 @@ class Exact:
         problem.lower[fixed] = problem.upper[fixed] = x[fixed]
         problem.ties, problem.quadratic[:], price = None, 0.0, engine.overload_price
         assert not isinstance(price, Mapping)
-        self.curative.part(price, solution.overloads[self.curative.pool][1])
+        self.curative.part(price, solution.overloads[self.curative.kind][1])
         self.flows.limit_mw = self.flows.limit_nminus1_mw = np.full(self.flows.size, np.inf)  # they are settled
         engine.harden()
         try:

@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower.io_utils import to_serializable
 
 from pp_congestion.errors import shorten, warn
-from pp_congestion.grid.columns import as_numbers, as_words
+from pp_congestion.grid.columns import as_numbers, as_words, raw_at
 from pp_congestion.grid.meaning import HUGE
 from pp_congestion.grid.schema import TABLES
 
@@ -69,7 +69,7 @@ def _with_exact_numbers(frame: pd.DataFrame, *, is_input: bool) -> Any:
     """The table, or its JSON with some numbers as text, which the reader converts by the column's dtype."""
     exact = frame
     for position in range(frame.shape[1]):
-        stored = frame._get_column_array(position)
+        stored = raw_at(frame, position)
         if stored.dtype.kind == "f" or (stored.dtype.kind == "O" and is_input):
             values = as_numbers(stored)[0] if stored.dtype.kind == "f" else _floats_among(stored)
             lost = (np.abs(values) >= HUGE) | (is_input & (values != 0) & (np.abs(values) < _TINY))

@@ -132,14 +132,12 @@ class Screen(OutageFactors):
                 yield pairs
                 bar.update()
 
-    def largest_flows(
-        self, flow_mw: Floats, unit_injection_mw: Floats, among: Ints | None = None
-    ) -> Iterator[tuple[Floats, Floats | float]]:
+    def largest_flows(self, flow_mw: Floats, unit_injection_mw: Floats) -> Iterator[tuple[Floats, Floats | float]]:
         """For many steps, a row each: the size of the flows after the outages, with the factor on the ratings.
 
         The outages of one whole branch change no rating, and come first as one, with each branch's largest flow.
         """
-        single, trips = self.split(among)
+        single, trips = self.split(None)
         if len(single):
             yield self._largest(single, flow_mw), 1.0
         for state in map(self.state, trips.tolist()):

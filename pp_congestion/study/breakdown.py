@@ -40,13 +40,12 @@ def by_type(net: pandapowerNet, table: pd.DataFrame, columns: Sequence[str]) -> 
     return _sums({"et": et, "type": unit_types(net, et, table.element.to_numpy())}, table, columns)
 
 
-def by_zone(zones: Zones, table: pd.DataFrame, columns: Sequence[str], *, by_et: bool = False) -> pd.DataFrame:
+def by_zone(zones: Zones, table: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
     """The sums of ``columns`` for each ``zone``, of a table with ``bus``. Buses without one have the zone None.
 
-    Pass ``by_et`` unless the columns mean the same for loads and plants, as injections and payments do.
+    The columns must mean the same for loads and plants, as injections and payments do.
     """
-    keys = {"zone": _look_up(zones.of_bus, table.bus.to_numpy())}
-    return _sums(keys | ({"et": table.et.to_numpy(object)} if by_et else {}), table, columns)
+    return _sums({"zone": _look_up(zones.of_bus, table.bus.to_numpy())}, table, columns)
 
 
 def unit_types(net: pandapowerNet, et: Texts, element: Any) -> Texts:

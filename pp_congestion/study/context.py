@@ -114,7 +114,6 @@ class Study:
         *,
         what: str,
         overload_price: float | None = None,
-        advice: str = "",
         means: Means = BIDS,
     ) -> Solution:
         """The optimum under the limits, or an InfeasibleError that says why there is no such ``what``."""
@@ -122,7 +121,7 @@ class Study:
         try:
             return Engine(problem, [limits], overload_price=overload_price, progress=self.progress).solve()
         except Infeasible as failure:
-            raise self.diagnose(failure, problem, limits, what=what, advice=advice, means=means) from None
+            raise self.diagnose(failure, problem, limits, what=what, means=means) from None
 
     def diagnose(
         self,

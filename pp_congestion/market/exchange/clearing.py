@@ -112,7 +112,9 @@ class Coupler:
             )
         return Domain(self.frame, study, study.model.flow_mw, study.model.unit_injection_mw)
 
-    def base(self, market: Market, overload_price: float | None, unconstrained: Clearing | None = None) -> Clearing | None:
+    def base(
+        self, market: Market, overload_price: float | None, unconstrained: Clearing | None = None
+    ) -> Clearing | None:
         """The market that is the base case, if one is."""
         if self.options.base_case == "nodal":
             return clear_nodal(market, overload_price=overload_price)

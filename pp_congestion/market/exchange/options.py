@@ -12,6 +12,7 @@ from pp_congestion.arrays import Floats
 from pp_congestion.errors import InputError, check_choice, check_number
 from pp_congestion.grid.columns import is_element, numbers, refuse
 from pp_congestion.grid.model import Grid, table_of
+from pp_congestion.grid.outages import RATED_TABLES
 from pp_congestion.grid.select import BranchList, as_list, select_branches
 
 ShiftKeys: TypeAlias = str | Mapping[int, float] | pd.Series
@@ -22,7 +23,6 @@ ZONAL = ("zonal", *COUPLED)
 """The pricings that need zones."""
 KEY_RULES, BASE_CASES = ("capacity", "output", "flat"), ("schedule", "uniform", "nodal")
 FRM, MIN_RAM, THRESHOLD = 0.1, 0.7, 0.05
-_BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,20 +89,20 @@ class Exchange:
         columns = [f"bus.{self.shift_keys}"] if isinstance(self.shift_keys, str) else []
         shares = [share for share in (self.frm, self.min_ram) if isinstance(share, str)]
         own = [column for column in columns if self.shift_keys not in KEY_RULES]
-        return own + [f"{table}.{share}" for share in shares for table in _BRANCH_TABLES]
+        return own + [f"{table}.{share}" for share in shares for table in RATED_TABLES]
 
 
 def _as_text(key: Any) -> str:
     if key is None:
         return "others"
-    return (" " if is_element(key) and key[0] in _BRANCH_TABLES else " to ").join(map(str, np.atleast_1d(key)))
+    return (" " if is_element(key) and key[0] in RATED_TABLES else " to ").join(map(str, np.atleast_1d(key)))
 
 
 def branch_shares(net: pandapowerNet, grid: Grid, name: str, share: Share | None, default: float) -> Floats:
     """``frm`` or ``min_ram`` for each branch, with -inf for None. A switch of a branch has that branch's."""
     branches, values = grid.branches, np.full(len(grid.branches), np.nan)
     if isinstance(share, str):
-        if not any(share in net[table] for table in _BRANCH_TABLES):
+        if not any(share in net[table] for table in RATED_TABLES):
             raise InputError(f"{name} must be a number, {{branch: share}} or a column of the branches, not {share!r}")
         for et in set(branches.et[branches.public]):
             column, own = numbers(net, table := table_of(et), share), branches.et == et

@@ -23,7 +23,6 @@ from pp_congestion.study.context import Study, check_overload_price
 from pp_congestion.study.summary import Lines, Summary, amount, counted, not_checked
 
 
-
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class DomainSummary(Summary):
     """What ``flow_based_domain`` found.

@@ -139,7 +139,14 @@ class View(Canvas):
             self._layers.append((level, own))
 
     def scale_of(
-        self, points: Complexes, values: Floats, label: str, colours: Colormap, span: Any = None, *, scale: Scale = style.colour_range
+        self,
+        points: Complexes,
+        values: Floats,
+        label: str,
+        colours: Colormap,
+        span: Any = None,
+        *,
+        scale: Scale = style.colour_range,
     ) -> None:
         """Colour points by value, the later ones on top. Without a ``span``, the ``scale`` may cut off extremes."""
         if not len(values):

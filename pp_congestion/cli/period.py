@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.errors import InputError, shorten
+from pp_congestion.errors import InputError, shorten, warn
 from pp_congestion.files.peek import find_headers
 from pp_congestion.files.profiles import read_profiles
 from pp_congestion.networks._germany import FUEL_PRICES
@@ -85,13 +85,23 @@ def _headers_by_file(paths: list[str], options: dict[str, Any]) -> list[dict[str
     return [{name: headers[name] for name in own} for own in found]
 
 
+def _spacing(steps: pd.DatetimeIndex) -> float:
+    """The median hours between the steps. Where they are uneven or far apart, that is only a guess at their length."""
+    gaps = np.diff(np.sort(steps.values)) / np.timedelta64(1, "h")
+    hours = float(np.median(gaps))
+    if hours > 1 or not np.allclose(gaps, hours):
+        apart = f"{gaps.min():g} to {gaps.max():g}" if np.ptp(gaps) else f"{hours:g}"
+        warn(f"The steps are {apart} h apart, and each counts {hours:g} h in the totals; --step-hours sets that.")
+    return hours
+
+
 def timing(net: pandapowerNet, frames: Frames | None, chosen: slice | None, step_hours: float | None) -> dict[str, Any]:
     """``time_steps`` for the steps at the chosen positions, and ``step_hours``, by default that of the timestamps."""
     steps = next(iter(frames.values())).index if frames else controller_steps(net)
     if chosen is not None and not len(steps[chosen]):
         raise InputError(f"--steps selects none of the {len(steps):,} steps, which count from 0")
     if step_hours is None and isinstance(steps, pd.DatetimeIndex) and len(steps) > 1:
-        step_hours = float(np.median(np.diff(np.sort(steps.values)) / np.timedelta64(1, "h")))
+        step_hours = _spacing(steps)
     return {
         "time_steps": None if chosen is None else steps[chosen],
         "step_hours": 1.0 if step_hours is None else step_hours,

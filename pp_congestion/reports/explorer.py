@@ -93,7 +93,7 @@ _SCRIPT = """
       document.createElement("button"), {textContent: place.label, onclick: () => show(place)})));
     if (found.length > most) hits.append(`and ${found.length - most} more`);
     if (!box.value) Plotly.update(map, {x: [[]], y: [[]]}, {annotations: []}, [0]);
-    else if (!found.length) hits.append("No such bus or branch. Branches out of service are not on the map.");
+    else if (!found.length) hits.append("No bus, or branch in service, has that name.");
   };
   box.onkeydown = event => event.key === "Enter" && matches().slice(0, 1).forEach(show);
   box.disabled = false;

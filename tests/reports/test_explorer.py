@@ -102,7 +102,7 @@ def test_the_page_finds_a_line_and_keeps_the_zoom(browser, net, tmp_path):
     pc.write_report(net, tmp_path / "map.html", interactive_map=True)
     with opened(browser, tmp_path / "map.html") as page:
         page.fill("#find", "no such name")
-        assert "No such bus or branch" in page.inner_text("#hits")
+        assert "No bus, or branch in service" in page.inner_text("#hits")
         page.fill("#find", "VALE")
         assert page.locator("#hits button").all_inner_texts() == [f"line 1 ({NAMES[1]})"]
         page.press("#find", "Enter")

@@ -173,11 +173,11 @@ class Findings:
         return {kind: said[kind] for kind in KINDS if kind in said}
 
 
-def most_frequent(stops: pd.DataFrame, most: int = 3) -> tuple[tuple[str, int, int], ...]:
-    """The limits that stop the most rows, as ``(et, element, rows)``."""
+def most_frequent(stops: pd.DataFrame) -> tuple[tuple[str, int, int], ...]:
+    """The three limits that stop the most rows, as ``(et, element, rows)``."""
     stops = stops[stops.limit_element.notna()]
     group, limits = pd.factorize(
         pd.Series(zip(stops.limit_et, stops.limit_element.tolist(), strict=True), dtype=object)
     )
     counts = sum_by(group, None, len(limits))
-    return tuple((limits[k][0], limits[k][1], int(counts[k])) for k in np.argsort(-counts, kind="stable")[:most])
+    return tuple((limits[k][0], limits[k][1], int(counts[k])) for k in np.argsort(-counts, kind="stable")[:3])

@@ -19,7 +19,7 @@ from pp_congestion.grid.select import slack_weights
 from pp_congestion.grid.setpoints import with_sgens
 from pp_congestion.planning.hosting.connection import Rules
 from pp_congestion.profiles.checks import check_profiles
-from pp_congestion.profiles.controllers import controllers
+from pp_congestion.profiles.controllers import ControllerFrames, controllers
 from pp_congestion.profiles.model import ProfileFrames, Profiles
 from pp_congestion.sensitivity.ac_flows import AcPoints
 from pp_congestion.sensitivity.ac_solver import AcSolver
@@ -129,7 +129,7 @@ class Outlook:
             most = MOST_ENTRIES[rules.flow] * len(self.series) // size
             raise InputError(f"on this net the study holds at most {most:,} steps; choose some with time_steps")
         constant, others = controllers(net)
-        if constant:
+        if constant and not isinstance(profiles, ControllerFrames):
             study.note(f"The profiles of controller {shorten(constant)} are not read; pass a period as profiles.")
         if others and not rules.run_control:
             study.note(f"Controller {shorten(others)} does not run. Pass flow='ac' and run_control=True to run it.")

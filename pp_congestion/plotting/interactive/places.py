@@ -148,7 +148,7 @@ def search(places: dict[Key, Place], find: Find) -> list[Key]:
     else:
         raise InputError(f"find must be a name, an element such as ('line', 3), or a list of them, not {find!r}")
     if not wanted or not found:
-        raise InputError(f"find: the map has no bus or branch {find!r}; branches out of service are not on it")
+        raise InputError(f"find: the map has no bus or branch {find!r}; branches out of service cannot be searched for")
     return found
 
 

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_congestion.errors import warn
 from pp_congestion.files.cells import plain
 from pp_congestion.files.tables import read_table
+from pp_congestion.files.titles import SIDES, side
 from pp_congestion.grid.checks import require_net
 from pp_congestion.paths import FilePath
 from pp_congestion.planning.hosting.applications import COLUMNS, MOST_APPLICATIONS
@@ -17,8 +19,6 @@ _ALIASES = {
     "et": ("type", "element_type"),
     "shape": ("profile",),
 }
-_KINDS = dict.fromkeys(("sgen", "generation", "generator"), "sgen")
-_KINDS |= dict.fromkeys(("load", "demand", "consumption"), "load")
 
 
 def read_applications(
@@ -66,7 +66,12 @@ def read_applications(
     columns = {"bus": table.elements(net, "bus", "bus", by=told), "p_mw": table.numbers("p_mw")}
     table.refuse(columns["p_mw"] < 0, "must not be negative; a column 'et' says which are loads", column="p_mw")
     texts = {name: table.text(name, default="") for name in ("name", "shape")}
-    texts["et"] = table.choice("et", _KINDS, default="")
-    columns |= {name: np.where(own == "", np.array(None), own) for name, own in texts.items() if name in table}
-    table.warn_of_unread(COLUMNS, "" if "et" in table else "There is no column 'et', so all are of one kind.")
+    said, is_stated = side(table.titles)
+    texts["et"] = table.choice("et", SIDES, default=said if is_stated else "")
+    if said == "load" and (texts["et"] == "").any():
+        warn(f"{table.source}: a title or name mentions loads, but not every row has an 'et' that says which are.")
+    columns |= {
+        name: np.where(own == "", np.array(None), own) for name, own in texts.items() if name in table or any(own)
+    }
+    table.warn_of_unread(COLUMNS, "" if "et" in columns else "There is no column 'et', so all are of one kind.")
     return pd.DataFrame({name: columns[name] for name in COLUMNS if name in columns})

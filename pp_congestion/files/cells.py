@@ -25,6 +25,7 @@ _NUMBER = {
     for mark, group in (".,", ",.")
 }
 _CURRENCY = re.compile(r"^(?:[€$£]|EUR|USD|GBP) ?|(?<=^-)[€$£]| ?(?:[€$£]|EUR|USD|GBP)$")
+_SIGNS = {"€": "EUR", "$": "USD", "£": "GBP"}
 _TO_ASCII = str.maketrans("\u2212\u2013\u2019", "--'") | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 
 
@@ -148,6 +149,11 @@ def _parse_texts(texts: np.ndarray, decimal: str | None, likely: str | None) -> 
     if unreadable.any() and texts[unreadable][0].startswith("="):
         refuse_cells(unreadable, texts, "is a formula without a result; open the file in a spreadsheet and save it")
     refuse_cells(unreadable, texts, "is not a number")
+    signs = [
+        _SIGNS.get(sign := match[0].strip(), sign) if (match := _CURRENCY.search(text)) else "" for text in distinct
+    ]
+    if len(used := list(dict.fromkeys(filter(None, signs)))) > 1:
+        refuse_cells(np.isin(signs, used[1:])[codes], texts, f"is not in {used[0]} as others are; use one currency")
     if decimal:
         refuse_cells(no_point if decimal == "." else no_comma, texts, f"is not a number with decimal={decimal!r}")
         return point if decimal == "." else comma

@@ -24,6 +24,7 @@ from pp_congestion.files.cells import (
     strip_percent,
     whole,
 )
+from pp_congestion.files.titles import Doubt, doubts, zones_in
 from pp_congestion.files.units import UNKNOWN, UNSURE, ZONE, Unit, parse_unit, rivals, scaled, shift, units_in_titles
 
 Column = str | int
@@ -51,12 +52,22 @@ class Options:
 
 
 class Field(NamedTuple):
-    """What the file says of a column. ``number`` counts from 1, and ``decimal`` is the mark of its neighbours."""
+    """What the file says of a column. ``number`` counts from 1, and ``decimal`` is the mark of its neighbours.
+
+    ``shown`` is the unit in its cells' number format, and ``merged`` the rows that repeat a merged cell.
+    """
 
     header: str
     number: int
     units: tuple[Unit, ...]
     decimal: str | None
+    shown: Unit | None = None
+    merged: Sequence[int] = ()
+
+    @property
+    def own_units(self) -> tuple[Unit, ...]:
+        """Those in the header, the row of units and the number format."""
+        return (*self.units, self.shown) if self.shown and self.shown.kind != UNKNOWN else self.units
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +172,10 @@ class Table:
             return np.full(len(self), default, float)
         at = self._position(column)
         unit = (self._units or {}).get(self.columns[at]) if unit is None else unit
+        if unit and (merged := self.is_merged(at)).any():
+            self._warn_once(
+                f"{self.label(at)} is merged into row {shorten(self.rows[merged])}, and counts in full in each."
+            )
         cells, percent = strip_percent(cells) if unit in ("%", "p.u.") else (cells, False)
         with self.placing(column):
             written = parse_numbers(cells, self.options.decimal, self.fields[at].decimal)
@@ -180,7 +195,9 @@ class Table:
 
     def stated(self, column: Column, unit: str) -> list[Unit]:
         """What the header, the row of units and the titles say of the unit of a column that is wanted in ``unit``."""
-        own, titled = self.fields[self._position(column)].units, self._title_units[0]
+        own, titled = self.fields[self._position(column)].own_units, self._title_units[0]
+        if any(each.is_sure and each.of_money for each in self._doubts):  # "in EUR million" does not state EUR
+            titled = [each for each in titled if each.kind != "EUR"]
         fitting = [each for each in titled if unit and each.kind != "EUR" and shift(each, unit) is not None]
         fitting = fitting or [each for each in titled if unit in ("EUR", "EUR/a") and each.kind == "EUR"]
         if unit in ("%", "p.u.") and own:  # "in %" above a table with voltages in p.u. is about other columns
@@ -189,9 +206,12 @@ class Table:
 
     def zone(self, columns: Iterable[Column]) -> dates.Zone:
         """The zone of the times in these columns: what the file states, or else ``timezone``."""
-        stated = [each for column in columns for each in self.fields[self._position(column)].units]
-        stated = [each for each in stated if each.kind == ZONE] or self._title_units[0]
-        names = {each.text.casefold(): each.text for each in stated if each.kind == ZONE}
+        fields = [self.fields[self._position(column)] for column in columns]
+        stated = [each.text for own in fields for each in own.units if each.kind == ZONE]
+        headers = [" ".join([own.header, *(each.text for each in own.units)]) for own in fields]
+        stated = stated or zones_in(headers, self.titles)
+        stated = stated or [each.text for each in self._title_units[0] if each.kind == ZONE]
+        names = {text.casefold(): text for text in stated}
         try:
             zones = {dates.named_zone(name, self.options.timezone) for name in names.values()}
         except InputError as error:
@@ -215,9 +235,12 @@ class Table:
         for at in unread:
             if is_text[at]:
                 texts = self.text(at, default="")
-                units = {text: parse_unit(text) for text in set(texts) if len(text) > 1}
+                is_called_so = plain(self.columns[at]) in ("unit", "units", "uom", "einheit")
+                units = {text: parse_unit(text) for text in set(texts) if len(text) > (not is_called_so)}
                 foreign = [text for text, unit in units.items() if unit and (unit.exponent or unit.kind == "MWh")]
-                if foreign and all(units.values()):
+                if foreign and (
+                    all(units.values()) or (is_called_so and ("value" in self or max(map(len, foreign)) > 1))
+                ):
                     problem = "is a unit for one row; state the unit in the header of the values, as in 'P (kW)'"
                     with self.placing(at):
                         refuse_cells(np.isin(texts, foreign), texts, problem)
@@ -230,6 +253,10 @@ class Table:
             if blank.any():
                 blank[blank] = [text.lower() in NO_VALUE for text in as_texts(self._column(column, None)[blank])]
         return blank
+
+    def is_merged(self, column: Column) -> np.ndarray:
+        """The rows in which this column repeats a cell that is merged downwards."""
+        return np.isin(self.rows, self.fields[self._position(column)].merged)
 
     def is_numeric(self, column: Column) -> bool:
         """Whether the column starts with a number, and so holds neither dates nor names."""
@@ -274,7 +301,8 @@ class Table:
     def date_texts(self, column: Column) -> np.ndarray:
         """A column of dates or times as text, whatever a spreadsheet has made of them."""
         texts = np.array([dates.date_text(cell) for cell in self._column(column, None)], dtype=object)
-        self.refuse(texts == "", "is empty", column=column)
+        advice = "; if this row belongs to the header, join the two, as in 'load 3 Q (kvar)'"
+        self.refuse(texts == "", "is empty" + advice * (texts[0] == ""), column=column)
         return texts
 
     @contextmanager
@@ -289,32 +317,51 @@ class Table:
     def _title_units(self) -> tuple[list[Unit], list[Unit]]:
         return units_in_titles(self.titles)
 
+    @cached_property
+    def _doubts(self) -> list[Doubt]:
+        return list(doubts(self.titles))
+
+    def _warn_once(self, problem: str, key: str = "") -> None:
+        if (key or problem) not in self._warned:
+            self._warned.add(key or problem)
+            warn(f"{self.source}: {problem}")
+
     def _exponent(self, at: int, unit: str | None) -> int:
         """The power of ten that converts a column. Without a unit to convert to, it must need none."""
-        stated = list(self.fields[at].units) if unit is None else self.stated(at, unit)
+        own = self.fields[at].own_units
+        stated = list(own) if unit is None else self.stated(at, unit)
         shifts = [shift(each, unit) if unit is not None else None if each.exponent else 0 for each in stated]
         for each, by in zip(stated, shifts, strict=True):
             if each.kind == UNSURE:
                 problem = f"may be under the {quote(each.text)} to its left; give every column its unit"
                 raise self.error(problem, column=at)
             if by is None or each.kind == UNKNOWN:
-                said = "is" if each in self.fields[at].units else "is, by the title or the name of its sheet or file,"
+                said = "is" if each in own else "is, by the title or the name of its sheet or file,"
                 problem = f"{said} in {quote(each.text)}, which is not converted" + (f" to {unit}" if unit else "")
                 if (each.kind, unit) == ("MWh", "MW"):
                     problem += " unless each row of a series has a start and an end"
                 raise self.error(problem, column=at)
         if len(set(shifts)) > 1:
             said = " and in ".join(dict.fromkeys(quote(each.text) for each in stated))
-            where = "its header, the row of units, a title, or the name of its sheet or file"
+            where = "its header, the row of units, its number format, a title, or the name of its sheet or file"
             raise self.error(f"is said to be in {said} ({where}); keep one", column=at)
-        for each in self._title_units[1] if unit and not stated else ():
-            if shift(each, unit or "") and each.text not in self._warned:
-                self._warned.add(each.text)
-                warn(
-                    f"{self.source}: a title or name mentions {quote(each.text)}, but {self.label(at)} was read in "
-                    f"{unit}. State its unit in the header."
-                )
+        if unit:
+            self._question(at, unit, stated)
         return (shifts[0] or 0) if shifts else 0
+
+    def _question(self, at: int, unit: str, stated: list[Unit]) -> None:
+        """Refuse or report what may be a scale or a unit of this column, and was not obeyed."""
+        own, shown = self.fields[at].own_units, self.fields[at].shown
+        found = [each for each in self._doubts if each.concerns(unit) and not any(mine.exponent for mine in own)]
+        if not own and (sure := [each.text for each in found if each.is_sure]):
+            problem = f"is {quote(sure[0])} by a title or name, which is not converted"
+            raise self.error(f"{problem}; state its unit in the header, such as kW or kEUR", column=at)
+        mentions = [each.text for each in self._title_units[1] if not stated and shift(each, unit)]
+        said = dict.fromkeys([*(each.text for each in found), *mentions], "a title or name mentions")
+        said |= {shown.text: "a number format shows"} if shown and shown.kind == UNKNOWN else {}
+        read = f"{self.label(at)} was read in {next((each.text for each in stated if each.exponent), unit)}"
+        for text, where in said.items():
+            self._warn_once(f"{where} {quote(text)}, but {read}. State its unit in the header, and only there.", text)
 
     def _counts_rows(self, at: int) -> bool:
         return all(whole(text).isdecimal() for text in self.text(at, default=""))

@@ -94,6 +94,11 @@ def named_zone(text: str, timezone: str | None) -> Zone:
     if fixed := re.fullmatch(r"(?:utc|gmt)(?: ?([+-])(0?\d|1[0-4])(?::([0-5]\d))?)?", name):
         offset = datetime.timedelta(hours=int(fixed[2] or 0), minutes=int(fixed[3] or 0))
         return datetime.timezone(-offset if fixed[1] == "-" else offset)
+    if name.isalpha() and name not in SUMMER_ZONES:  # EST, too, is written for the clock all year
+        used = {str(pd.Timestamp(2024, month, 1, tz=timezone).tzname()) for month in (1, 7)}
+        if timezone and text not in {*used, *(each[:-2] + ending for each in used for ending in ("T", "PT"))}:
+            raise InputError(f"the times are in {text}, which timezone={timezone!r} is not; name their own zone")
+        return timezone
     check_timezone(zone := SUMMER_ZONES.get(name, text))
     return zone
 
@@ -103,8 +108,8 @@ def instants(
 ) -> pd.DatetimeIndex:
     """The times in ``zone`` if given, else in UTC if they carry offsets, else without a zone.
 
-    Of two rows with the same time on the clock, the first is in summer time. A time that the clock change skips
-    is refused, or NaT where the mask ``may_skip`` is true.
+    Of two rows with the same time on the clock, the first is in summer time, or the last if the newest row is first.
+    A time that the clock change skips is refused, or NaT where the mask ``may_skip`` is true.
     """
     bare = np.isnan(offset)
     if bare.all() and zone is None:
@@ -114,7 +119,9 @@ def instants(
         return told
     if zone is None or (told.tz_localize(None) != local)[~bare].any():  # some exports mark only the clock change
         refuse_cells(bare, texts, "has no UTC offset, but other rows have one")
-    stamps = local.tz_localize(zone, ambiguous=~local.duplicated(), nonexistent="NaT").where(bare, told)
+    is_newest_first = local[0] > local[-1] and (local[1:] < local[:-1]).sum() > (local[1:] > local[:-1]).sum()
+    is_summer = ~local.duplicated(keep="last" if is_newest_first else "first")
+    stamps = local.tz_localize(zone, ambiguous=is_summer, nonexistent="NaT").where(bare, told)
     refuse_cells(stamps.isna() & ~np.asarray(may_skip), texts, f"does not exist in {zone}: the clock change skips it")
     return stamps
 

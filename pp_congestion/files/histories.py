@@ -65,7 +65,7 @@ def read_history(
     _refuse_total(table)
     named = [table.columns.index(name) for name in ("date", "time") if name in table and name != delivered]
     saved_index = [0] if table.columns[0] == "" and not table.is_numeric(0) else []
-    times = read_times(table, [delivered], next(iter(named + saved_index), None))
+    times = read_times(table, [delivered], next(iter(named + saved_index), None), sorts=True)
     table = times.table
     columns = {"delivered_mw": times.numbers(delivered, "MW", default=np.nan)}
     if "enrolled_mw" in table:

@@ -11,7 +11,8 @@ from pandapower import pandapowerNet
 from pp_congestion.errors import InputError, warn
 from pp_congestion.files.cells import as_text, as_texts, loose_name, plain, quote, whole
 from pp_congestion.files.columns import Table
-from pp_congestion.files.units import ZONE, Unit, header_units, parse_unit, split_unit
+from pp_congestion.files.titles import side
+from pp_congestion.files.units import ZONE, Unit, header_units, parse_unit, spaced, split_unit, units_in_titles
 from pp_congestion.grid.model import UNIT_TYPES
 from pp_congestion.profiles.checks import check_column, profile_columns
 from pp_congestion.profiles.model import FLAGS
@@ -27,7 +28,13 @@ _IN_WORDS = {
     **dict.fromkeys(("pmin", "minp"), "min_p_mw"),
 }
 _FILLERS = ("profile", "profiles", "profil", "timeseries", "series", "copy", "kopie", "of", "in", "csv")
-_HINTS = ("max", "min", "price", "prices", "cost", "factor", "factors", "relative", "normalized", "normalised")
+_NOT_POWER = re.compile(
+    r"prices?|\w*preise?|costs?|kosten|soc|ladezustand|fa[ck]tor(?:s|en)?|cf|relative?|normali[sz]ed|normiert"
+    r"|availability|verfügbarkeit|temperature?|cosphi|percentages?"
+)
+_HINTS = ("max", "min", "maximum", "minimum", "energy", "energie", "arbeit", "currents", "charge")
+"""Ordinary words too, so they count only beside the name of a table, or alone."""
+_OPPOSITES = {("sgen", "load"): "generation", ("load", "sgen"): "load", ("load", "gen"): "load"}
 
 
 class Target(NamedTuple):
@@ -80,21 +87,32 @@ class Names:
     def targets(self, table: Table, headers: Mapping[int, str]) -> dict[int, Target]:
         """For the header at each position, its table, element and column."""
         title, found, defaults = self._stated(table.titles), {}, {}
+        said = side(table.titles)[0]
+        foreign = [unit for unit in units_in_titles(table.titles)[0] if unit.kind != ZONE]
         for at, header in headers.items():
             target = self._target(table, at, header, self._et or title.et)
             if not self._prefix.fullmatch(header) and self._et and title.et not in ("", self._et):
                 defaults["et"] = f"says {title.et}, but was read as {self._et}, as et= says."
+            if not (self._et or self._prefix.fullmatch(header)) and (said, target.et) in _OPPOSITES:
+                advice = "Name the table in the headers, as in load.3.p_mw, or with et=."
+                defaults["et"] = (
+                    f"speaks of {_OPPOSITES[said, target.et]}, but {quote(header)} is a {target.et}. {advice}"
+                )
             if not target.column:
                 stated = [*target.units, *table.stated(at, "MW")]
+                if foreign and not (stated or self._column or title.column):
+                    _refuse_other_quantity(table, at, foreign)
                 is_reactive = stated and stated[0].kind in ("Mvar", "Mvarh")
                 column = self._column or title.column or ("q_mvar" if is_reactive else "p_mw")
                 named = sorted({word for word in title.mentions if header_units(word)})
                 if len(named) > 1 and not self._column and not stated:
                     problem = f"may be {' or '.join(named)}, by the titles and names; say which in the header"
                     raise table.error(problem, rows=[table.header_row], column=at)
+                others = [word for word in title.mentions if word != column and not (stated and _is_settled(word))]
+                others += [unit.text for unit in foreign if not (stated or title.column)]
                 if self._column and title.column not in ("", column):
                     defaults["column"] = f"says {title.column}, but was read as {column}, as column= says."
-                elif not self._column and (others := [word for word in title.mentions if word != column]):
+                elif not self._column and others:
                     advice = "Name the column in the headers, as in load.3.p_mw, or with column=."
                     defaults["column"] = f"mentions {quote(others[0])}, but was read as {column}. {advice}"
                 target = target._replace(column=column)
@@ -153,7 +171,7 @@ class Names:
 
     def _read_title(self, title: str) -> Title:
         """``load.q_mvar (1)`` and ``2024 load scaling`` state both; ``load flow with scaling`` only mentions one."""
-        words = re.findall(r"[^\W_]+", as_text(title[:_LONGEST]).lower())
+        words = re.findall(r"[^\W_]+", as_text(spaced(title)).lower())
         tables = {plain(name) + ending: name for name in self._tables for ending in ("s", "")}
         found: list[tuple[str, str, int]] = []
         while words:
@@ -164,7 +182,7 @@ class Names:
                     found.append(("et", name, size))
                 elif name := self._quantities.get(text) or self._quantities.get(ours):
                     found.append(("column", name, size))
-                elif size > 1:
+                elif size > 1 and text not in _FILLERS:
                     continue
                 elif not (re.fullmatch(r"[vq]?\d+", text) or text in _FILLERS or (unit and len(text) > 1)):
                     found.append(("word", text, size))
@@ -172,13 +190,30 @@ class Names:
                 break
         ets, columns, others = ([name for kind, name, _ in found if kind == each] for each in ("et", "column", "word"))
         kinds = " ".join(kind for kind, _, _ in found)
-        hints = [word for word in others if ets and (word in _HINTS or self._dotted(title))]
+        is_near = bool(ets) or len(others) == 1
+        hints = [
+            word for word in others if _NOT_POWER.fullmatch(word) or (is_near and word in _HINTS) or self._dotted(title)
+        ]
         spelt_out = any(kind == "column" and size > 1 and name in title.lower() for kind, name, size in found)
         if len(set(ets)) > 1 or len(set(columns)) > 1:
             return Title(mentions=(*columns, *hints))
         if not others or (kinds.startswith("et column") and (spelt_out or self._dotted(title) or not hints)):
             return Title(next(iter(ets), ""), next(iter(columns), ""))
         return Title("", columns[0], tuple(hints)) if spelt_out else Title(mentions=(*columns, *hints))
+
+
+def _refuse_other_quantity(table: Table, at: int, units: Sequence[Unit]) -> None:
+    """``Prices in EUR/MWh`` are no powers. The bare KA in ``load_KA`` may be a town, so it is only a mention."""
+    for unit in units:
+        introduced = re.compile(rf"(?i)(?<![a-z])in[ _]{re.escape(unit.text)}")
+        if "/" in unit.kind or any(map(introduced.search, table.titles)):
+            problem = f"is in {quote(unit.text)} by a title or name, which p_mw is not; name its column"
+            raise table.error(f"{problem} in the header or with column=", rows=[table.header_row], column=at)
+
+
+def _is_settled(word: str) -> bool:
+    """Whether a stated unit of power shows that this word of a title is not what the values are."""
+    return bool(_NOT_POWER.fullmatch(word)) or word in ("energy", "energie", "arbeit", "currents")
 
 
 def _any_of(names: Sequence[str] | set[str], underscore: str = "_") -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_congestion.errors import InputError, shorten
+from pp_congestion.errors import InputError, shorten, warn
 from pp_congestion.files import dates
 from pp_congestion.files.cells import plain
 from pp_congestion.files.columns import Options
@@ -151,6 +151,12 @@ def counted_steps(table: Table, at: int) -> pd.Index:
     if len(parts := [table.label(name) for name in TIME_COLUMNS if name in table]) > 1:
         problem += f", and {shorten(parts)} give no date; add the year, month and day, or a column 'step'"
     table.refuse(pd.Index(steps).duplicated(), problem, column=at)
+    is_time = table.columns[at] in ("date", "time", "start", "end")
+    if steps.min() >= 1e9 or (is_time and (steps.min() > 40_000 or (len(steps) > 1 and np.diff(steps).min() > 1))):
+        warn(
+            f"{table.source}: the numbers under {table.label(at)} were read as those of steps, not as times, so they "
+            "do not tell how long a step is. Write dates such as 2024-01-31 13:45, or count the steps under 'step'."
+        )
     return pd.Index(steps.astype(np.int64))
 
 

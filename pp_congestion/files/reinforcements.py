@@ -1,6 +1,8 @@
 """Read candidates for a reinforcement from a CSV file or a workbook."""
 
 import copy
+import dataclasses
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -92,7 +94,9 @@ def read_reinforcements(
         groups[" ".join(name.casefold().split()) or at].append(at)
     if len(groups) > MOST_CANDIDATES or len(table) > MOST_ROWS:
         raise table.error(f"is too long: at most {MOST_CANDIDATES} measures in {MOST_ROWS:,} rows are taken")
-    cost, built = table.numbers("annual_cost", default=np.nan), table.flags("built", default=False)
+    cost, built = np.full(len(table), np.nan), table.flags("built", default=False)
+    counts = ~(table.is_merged("annual_cost") & (names != "") & (names == np.roll(names, 1)))
+    cost[counts] = table.where(counts).numbers("annual_cost", default=np.nan)
     table.refuse(cost < 0, "must not be negative", column="annual_cost")
     parts = _row_measures(net, table)
     measures = [_merged(net, table, [parts[at] for at in own], own) for own in groups.values()]
@@ -154,8 +158,16 @@ def _values(net: pandapowerNet, table: Table, column: str, name: str) -> list[An
         return list(table.text(column) if kind == "text" else table.flags(column))
     if kind == "bus":
         return list(table.elements(net, "bus", column))
-    if name.endswith("_per_km") and any(unit.exponent for unit in table.stated(column, "km")):
-        raise table.error(f"must be in the unit of {name}, as it is not converted", column=column)
+    if not re.search("^p_mw|q_mvar|tap|degree|price|^min_", name):  # these have a sign of their own
+        problem = "starts with a plus, but must be the new value and not what is added"
+        table.refuse([text.startswith("+") for text in table.text(column)], problem, column=column)
+    if name.endswith("_per_km"):
+        fields, at = list(table.fields), table.columns.index(column)
+        own = {"km", plain(name.partition("_")[2]), plain(name.partition("_")[2].replace("per", ""))}
+        if any(plain(unit.text) not in own for unit in table.stated(column, "km")):
+            raise table.error(f"must be in the unit of {name}, as it is not converted", column=column)
+        fields[at] = fields[at]._replace(units=())
+        table = dataclasses.replace(table, fields=fields)
     values = table.numbers(column, unit=_UNITS[name]).tolist()
     return [int(value) if name == "parallel" and value.is_integer() else value for value in values]
 

@@ -6,7 +6,7 @@ import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
@@ -17,7 +17,9 @@ from pp_congestion.errors import InputError
 from pp_congestion.files.access import check_workbook, decode
 from pp_congestion.files.archives import Member, unpack
 from pp_congestion.files.cells import Percentage, decimal_mark, quote
+from pp_congestion.files.formats import TELLING_FORMAT, Looks, Shown, as_shown, take_units
 from pp_congestion.files.headers import HEADER_WITHIN, Head, Wanted, width
+from pp_congestion.files.units import Unit
 
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 50_000
@@ -34,12 +36,16 @@ _NOT_READ = (".xls", ".xlsb", ".ods", ".numbers", ".json", ".parquet", ".pdf", "
 class Body(NamedTuple):
     """The cells below a header, indexed by their row in the file.
 
-    ``decimal`` is the mark that the columns show which the reader did not ask for by name, the first aside.
+    ``decimal`` is the mark that the columns show which the reader did not ask for by name, the first aside. ``units``
+    are those in the number formats of each column, ``merged`` its rows that repeat a merged cell.
     """
 
     cells: pd.DataFrame
     decimal: str | None
     between_commas: bool = False
+    units: Mapping[int, Unit] = {}
+    merged: Mapping[int, Sequence[int]] = {}
+    hidden: Sequence[int] = ()
 
 
 class Sheet:
@@ -73,7 +79,8 @@ def open_sheets(path: Path, wanted: Wanted, encoding: str | None) -> list[Sheet]
     sheets: list[Sheet] = []
     for member in members:
         name = member.name if member.packed else None
-        titles = [_stem(member.name), *([_stem(path.name)] if member.packed else [])]
+        folders = reversed(PurePosixPath(member.name).parts[-5:-1])
+        titles = [_stem(member.name), *([*folders, _stem(path.name)] if member.packed else [])]
         if len(members) > 1 and member.suffix not in _TEXT and not member.is_workbook:
             sheets.append(Sheet(name, titles))
         elif member.suffix in _NOT_READ:
@@ -211,12 +218,14 @@ class _Workbook:
 
         return openpyxl.load_workbook(io.BytesIO(self._data), read_only=True, data_only=data_only)
 
-    def scan(self, page: Any) -> bool:
+    def scan(self, page: Any, looks: Looks) -> bool:
         """Refuse a sheet with too many cells before parsing it. True if it has formulas that no spreadsheet has run."""
-        cells, formulas = 0, False
+        cells, formulas, tail = 0, False, b""
         for chunk in self._chunks(page):
             cells, formulas = cells + chunk.count(b"<c "), formulas or b"</f>" in chunk
             check_shape(0, 0, cells, MAX_WORKBOOK_CELLS)
+            looks.scan(tail + chunk)
+            tail = chunk[-600:]
         return formulas and b'fullCalcOnLoad="1"' in self._archive.read("xl/workbook.xml")
 
     def has_values(self, page: Any) -> bool:
@@ -229,10 +238,10 @@ class _Workbook:
                 yield chunk
 
     @cached_property
-    def has_percentages(self) -> bool:
-        """Whether any cell may be formatted as one. Only then are the formats read, which is slower."""
+    def has_formats(self) -> bool:
+        """Whether any cell may show a percent sign or a unit. Only then are the formats read, which is slower."""
         styles = self._archive.read("xl/styles.xml") if "xl/styles.xml" in self._archive.namelist() else b""
-        return bool(re.search(rb'%|numFmtId="(?:9|10)"', styles))
+        return bool(TELLING_FORMAT.search(styles))
 
 
 class _Worksheet(Sheet):
@@ -251,10 +260,10 @@ class _Worksheet(Sheet):
         return self.head is None and not self._book.has_values(self._page)
 
     def body(self, head: Head, decimal: str | None) -> Body:
-        first, has_formulas = head.body + 1, self._book.scan(self._page)
-        values = self._page.iter_rows(min_row=first, values_only=not self._book.has_percentages)
-        if self._book.has_percentages:
-            values = ([_as_shown(cell) for cell in row] for row in values)
+        first, has_formulas = head.body + 1, self._book.scan(self._page, looks := Looks())
+        values = self._page.iter_rows(min_row=first, values_only=not self._book.has_formats)
+        if self._book.has_formats:
+            values = ([as_shown(cell) for cell in row] for row in values)
         if has_formulas:
             formulas = self._book.load(data_only=False)[self.name]
             formulas.reset_dimensions()
@@ -264,19 +273,26 @@ class _Worksheet(Sheet):
             seen += len(row)
             if used := width(row):
                 numbers.append(number)
-                rows.append(row[:used])
+                rows.append(list(row[:used]))
                 columns = max(columns, used)
             check_shape(number, columns, max(seen, (len(rows) + 1) * columns), MAX_WORKBOOK_CELLS)
+        units, merged = take_units(rows) if self._book.has_formats else {}, looks.fill_merged(numbers, rows)
         cells = pd.DataFrame(rows, index=numbers, dtype=object).infer_objects()
-        return Body(cells, decimal_mark(_other_cells(rows, head), False))
-
-
-def _as_shown(cell: Any) -> Any:
-    """A percent sign in quotation marks or after a backslash is only text behind the number."""
-    is_percentage = type(cell.value) in (int, float) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)
-    return Percentage(round(100 * cell.value, 12)) if is_percentage else cell.value
+        return Body(
+            cells,
+            decimal_mark(_other_cells(rows, head), False),
+            False,
+            units,
+            merged,
+            sorted(looks.hidden & {*numbers}),
+        )
 
 
 def _with_formulas(values: Sequence[Any], formulas: Sequence[Any]) -> list[Any]:
     """Libraries save a formula with no result, or with 0. It is kept as text, which no number column accepts."""
-    return [value or formula for value, formula in zip(values, formulas, strict=True)]
+    pairs = zip(values, formulas, strict=True)
+    return [formula if _is_zero(value) and isinstance(formula, str) else value for value, formula in pairs]
+
+
+def _is_zero(value: Any) -> bool:
+    return not (value.value if isinstance(value, Shown) else value.percent if isinstance(value, Percentage) else value)

@@ -113,6 +113,12 @@ def _head(sheet: Sheet, is_one_of_several: bool) -> Head | None:
         raise (InputError(f"{quote(sheet.name)}: {error}") if is_one_of_several else error) from None
 
 
+def _is_like_a_header(row: list[str], columns: int) -> bool:
+    """A row with a cell above most columns, or with one word above the only column of values."""
+    is_over_values = len(row) == columns == 2 and not row[0] and " " not in row[1]
+    return is_over_values or (len(row) >= columns and sum(map(bool, row)) > max(1, columns // 2))
+
+
 def _table(path: Path, sheet: Sheet, head: Head, body: Body | None, wanted: Wanted, options: Options) -> Table:
     """Name the columns, and drop empty rows and the empty columns that have no header."""
     source = str(path) if sheet.name is None else f"{path}, sheet {sheet.name!r}"
@@ -136,7 +142,9 @@ def _table(path: Path, sheet: Sheet, head: Head, body: Body | None, wanted: Want
         )
     if not filled.any():
         raise InputError(f"{place}: there are no rows below the header")
-    if wide := [row for row in head.above if len(row) >= end and sum(map(bool, row)) > max(1, end // 2)]:
+    if body.hidden:
+        warn(f"{source}: row {shorten(body.hidden)} is hidden, but was read. Delete the rows that do not count.")
+    if wide := [row for row in head.above if _is_like_a_header(row, end)]:
         warn(f"{place} is the header. The row above it with {shorten(map(quote, wide[0]), 4)} was taken as a title.")
 
     numeric = [i for i, name in enumerate(head.names) if wanted.holds_numbers(name)]
@@ -144,6 +152,10 @@ def _table(path: Path, sheet: Sheet, head: Head, body: Body | None, wanted: Want
     kept = [i for i in range(end) if head.header[i] or filled[:, i].any()]
     fields = [
         Field(head.header[i], i + 1, head.units[i], mark if head.names[i] else body.decimal or mark) for i in kept
+    ]
+    fields = [
+        own._replace(shown=body.units.get(i), merged=body.merged.get(i, ()))
+        for i, own in zip(kept, fields, strict=True)
     ]
     titles = (*(" ".join(filter(None, row)) for row in reversed(head.above)), *sheet.titles)
     columns = [head.names[i] or head.header[i] for i in kept]

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pp_congestion.errors import warn
+from pp_congestion.errors import shorten, warn
 from pp_congestion.files import dates
 from pp_congestion.files.cells import CellError, refuse_cells, whole
 from pp_congestion.files.columns import Column, Table
+from pp_congestion.files.titles import marks_ends
 
 TIME_COLUMNS = {
     "date": ("datum", "start_date", "date_from", "datum_von", "startdatum", "delivery_date", "settlement_date"),
@@ -52,10 +53,11 @@ class Times:
         return self.table.numbers(column, default=default, unit=unit)
 
 
-def read_times(table: Table, values: Sequence[Column], otherwise: int | None = None) -> Times:
+def read_times(table: Table, values: Sequence[Column], otherwise: int | None = None, *, sorts: bool = False) -> Times:
     """The times in the ``TIME_COLUMNS``, or else in the column ``otherwise``; without stamps if there are no dates.
 
-    A row for the hour that a clock change skips is dropped if it has nothing in the columns ``values``.
+    A row for the hour that a clock change skips is dropped if it has nothing in the columns ``values``. Times that run
+    backwards or leave gaps give a warning, unless the caller ``sorts`` them and takes each row by itself.
     """
     read = _Reader(table, values)
     texts = read.starts(otherwise)
@@ -79,9 +81,35 @@ def read_times(table: Table, values: Sequence[Column], otherwise: int | None = N
     table, stamps = table if kept.all() else table.where(kept), stamps[kept]
     with table.placing(first):
         dates.check_unique(stamps, texts[kept])
+    _check_order(table, local[kept], stamps, sorts)
     hours = None if ends is None else _lengths(table, local[kept], stamps, texts[kept], ends[kept], read.columns[-1])
+    if hours is not None and not sorts:
+        _warn_of_gaps(table, stamps, hours)
     stamps = stamps.tz_convert(options.timezone or "UTC") if stamps.tz else stamps
     return Times(table, stamps, hours, tuple(read.columns))
+
+
+def _check_order(table: Table, local: pd.DatetimeIndex, stamps: pd.DatetimeIndex, sorts: bool) -> None:
+    back = stamps[1:] < stamps[:-1]
+    midnight = back & (local[1:] == local[:-1].normalize()) & (local[:-1].hour == 23)
+    problem = "00:00 follows the last hour of the same date; write 24:00 or the next date, or sort the rows"
+    table.refuse(np.r_[False, midnight], problem)
+    if back.any() and not sorts:
+        rows = shorten(table.rows[1:][back], 4)
+        warn(
+            f"{table.source}: the time runs backwards in row {rows}. The steps keep this order; sort the rows by time."
+        )
+
+
+def _warn_of_gaps(table: Table, stamps: pd.DatetimeIndex, hours: np.ndarray) -> None:
+    """The result has only the starts, whose spacing is later taken for the length of a step."""
+    if len(stamps) > 1 and hours.min() == hours.max():
+        apart = np.median(np.diff(np.sort(stamps.values)) / np.timedelta64(1, "h"))
+        if not np.isclose(apart, hours[0]):
+            warn(
+                f"{table.source}: its rows last {hours[0]:g} h but start {apart:g} h apart, and only their starts "
+                f"are kept. For totals over these rows, say step_hours={hours[0]:g}."
+            )
 
 
 class _Reader:
@@ -142,7 +170,15 @@ class _Reader:
             return _without_midnight(days) + " " + self._clock("end") if "end" in self._has else days
         if "end" in self._has and self.count is None:
             return self._take("end")
-        return in_cells.to_numpy(object) if in_cells.notna().all() else None
+        if in_cells.notna().all():
+            return in_cells.to_numpy(object)
+        if (
+            self.count is None
+            and "start" not in self.columns
+            and marks_ends(map(self.table.label, self.columns), self.table.titles)
+        ):
+            warn(f"{self.table.source}: its times are said to be ends, so the rows' times are those of their ends.")
+        return None
 
     def zone(self, in_cells: pd.Series) -> dates.Zone:
         """The zone that the headers or the cells name, such as CET/CEST."""
@@ -167,7 +203,8 @@ class _Reader:
         if name != "period" and "period" in self._has:
             raise table.error("has both hours and periods; keep one, or give the time of day", rows=[table.header_row])
         number = self._integers(name, 25 if name != "period" else 300)
-        from_one = self._counts_from_one(name, number)
+        is_short_day = zone is not None and name == "hour" and _fill_a_short_day(days, number, zone)
+        from_one = is_short_day or self._counts_from_one(name, number)
         table.refuse(number < from_one, "counts from 1", column=name)
         number -= from_one
         length = 60 if name != "period" else self._period_minutes(number.max() + 1)
@@ -233,6 +270,14 @@ class _Reader:
         numbers = np.array([int(text) if re.fullmatch("[0-9]{1,4}", text) else -1 for text in texts])
         self.table.refuse((numbers < 0) | (numbers > most), f"must be a whole number from 0 to {most}", column=column)
         return numbers
+
+
+def _fill_a_short_day(days: pd.DatetimeIndex, hours: np.ndarray, zone: dates.Zone) -> bool:
+    """Whether these are the hours 1 to 23 of the day on which the clock skips one."""
+    if hours.tolist() != list(range(1, 24)):
+        return False
+    clock = days + pd.to_timedelta(hours, unit="h")
+    return clock.tz_localize(zone, ambiguous=np.ones(23, bool), nonexistent="NaT").hasnans
 
 
 def _without_midnight(days: np.ndarray) -> np.ndarray:

@@ -123,7 +123,10 @@ def _check(tables: Tables) -> None:
 def _fill_in(tables: Tables) -> list[str]:
     """Write the tables so that the converter drops nothing, and makes no impedances."""
     nodes, lines, trafos = (tables[block] for block in "NLT")
-    notes = []
+    notes, taps = [], tables["R"]
+    for kind in ("phase", "angle"):
+        if (beyond := taps[f"{kind}_reg_n2"].abs() > taps[f"{kind}_reg_n"]).any():
+            notes.append(f"line {shorten(taps.line[beyond])}: the tap is outside its range, and stays there.")
     for table, columns in (
         (nodes, ["p_load", "q_load", "p_gen", "q_gen"]),
         (lines, list("rxb")),

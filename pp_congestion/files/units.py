@@ -17,6 +17,14 @@ _PLAIN = {
         for prefix, exponent in _PREFIXES.items()
         if prefix != "t" or name == "wh"
     },
+    **{prefix + name: ("MW", _PREFIXES[prefix]) for prefix in "kmg" for name in ("wp", "w peak", "we", "wel", "w el")},
+    **{
+        prefix + name + ending: (kind, _PREFIXES[prefix[:1]])
+        for prefix in ("", "kilo", "mega", "giga")
+        for name, kind in {"watt": "MW", "watt hour": "MWh", "watt-hour": "MWh", "wattstunden": "MWh"}.items()
+        for ending in ("", "s")
+    },
+    **dict.fromkeys(("amps", "ampere", "amperes"), ("kA", -3)),
     **dict.fromkeys(("pu", "p.u.", "p.u", "per unit"), ("p.u.", 0)),
     **dict.fromkeys(("%", "percent", "prozent"), ("p.u.", -2)),
     **dict.fromkeys(("°", "deg", "degree"), ("degree", 0)),
@@ -34,7 +42,7 @@ _CURRENCIES = {
 } | dict.fromkeys(("ct", "cent", "cents", "¢"), -2)
 _PER = {name: unit for name, unit in _PLAIN.items() if unit[0] in _POWERS.values() and name[0] in "kmg"}
 _PER |= dict.fromkeys(("a", "yr", "year", "jahr"), ("a", 0))
-_AMBIGUOUS = ("w", "v", "a", "m", "va", "var", "wh", "deg")
+_AMBIGUOUS = ("w", "v", "a", "m", "va", "var", "wh", "deg", "watt", "watts", "amps", "ampere", "amperes")
 """Also ordinary parts of names, so they are units only alone, in brackets or after "in"."""
 
 
@@ -51,7 +59,10 @@ _WORD = rf"{_PRICE}|{_ZONE}|{_any_of({*_PLAIN, *_CURRENCIES} - set(_AMBIGUOUS))}
 _BRACKETS = re.compile(r"[(\[\uff08\uff3b] ?(?:in )?([^()\[\]\uff08\uff3b]+?) ?[)\]\uff09\uff3d]")
 _AT_END = re.compile(rf"(?i)(?:(?:^|[ _]in[ _]|[\s_.,/-]+|(?=%))(?P<unit>{_WORD})|[ _]in[ _](?P<short>[a-z]+))$")
 _ZONE_FIRST = re.compile(r"(?i)(utc)[ _](.+)")
-_IN_TEXT = re.compile(rf"(?i)(?<![^\W\d_])(?:{_WORD}|(?<=[(\[])w(?=[)\]])|(?<=\bin )w)(?![^\W_])")
+_SHORT = r"(?:w|watts?|amps|amperes?|(?-i:A|V|VA|Wh|var)(?![ -]?\w))"
+_INTRODUCED = r"(?:(?<=[ _]in[ _])|(?<=^in )|(?<=unit )|(?<=unit: )|(?<=einheit )|(?<=einheit: ))"
+_IN_TEXT = re.compile(rf"(?i)(?<![^\W\d_])(?:{_WORD}|(?<=[(\[])(?:w|watt)(?=[)\]])|{_INTRODUCED}{_SHORT})(?![^\W_])")
+_JOINTS = re.compile(r"(?<=[a-z]{3})(?=[A-Z])(?!Watt)|(?<=[a-z]{3})(?=k[WV])|(?<=[kMG]W)(?=\d)|(?<=[kMG]Wh)(?=\d)")
 _COLUMN_NAME = re.compile(r"(?i)(?<![a-z])(?:[pe]_mwh?|q_mvar|vm_pu|loading_percent)(?![a-z])")
 _RESOLUTION = re.compile(r"(?i)(?:original|berechnete|calculated) ?(?:auflösung(?:en)?|resolutions?)")  # SMARD's
 _NO_UNIT = re.compile(r"(?i)[(\[]?(?:-?|(?:units?|einheit(?:en)?):?|(?:(?:yy|jj|mm|dd|tt|hh|ss)[-./: ]?)+)[)\]]?")
@@ -120,6 +131,11 @@ def units_in_row(cells: list[str], first_is_number: bool) -> list[Unit | None] |
     return None if starts_with_name or not any(cells) or 2 * kinds.count(UNKNOWN) > len(kinds) else units
 
 
+def spaced(title: str) -> str:
+    """The start of a title, with spaces between words that are run together, as in ``loadQ`` and ``kW15min``."""
+    return _JOINTS.sub(" ", title[:_LONGEST]).replace(" k W", " kW").replace(" k V", " kV")
+
+
 def units_in_titles(titles: Iterable[str]) -> tuple[list[Unit], list[Unit]]:
     """The units that titles state, as ``load_kw`` does, and those that they only mention, as ``500 kW plant`` does.
 
@@ -129,14 +145,15 @@ def units_in_titles(titles: Iterable[str]) -> tuple[list[Unit], list[Unit]]:
     stated: list[Unit] = []
     mentioned: list[Unit] = []
     for title in titles:
-        title = _COLUMN_NAME.sub("", title[:_LONGEST])
+        title = _COLUMN_NAME.sub("", spaced(title))
         for match in _IN_TEXT.finditer(title):
             before, after = title[: match.start()], title[match.end() :]
             introduced = re.search(r"(?i)(?:[(\[:]|(?<![a-z])(?:in|p|units?|einheit))[ _]?$", before)
             is_week = match[0] in ("kw", "KW") and re.match(r"[ _-]\d\d?(?!\d)", after)
             is_amount = re.search(r"\d[ _-]?$", before) and not re.search(r"(?<!\d)20[1-9]\d[ _-]$", before)
             if (unit := parse_unit(match[0])) and not (is_week and not introduced):
-                is_clear = (introduced and not is_week) or not (is_amount or is_week or match[0] == "KW")
+                is_name = re.fullmatch(r"KW|[KMG]W(?:P|EL?)|(?i:\w+watt)", match[0])
+                is_clear = (introduced and not is_week) or not (is_amount or is_week or is_name)
                 (stated if is_clear else mentioned).append(unit)
     return stated, mentioned
 

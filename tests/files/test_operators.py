@@ -63,6 +63,13 @@ def test_ucte_phase_shifters_give_the_flows_of_pypowsybl(tmp_path, kv, taps):
 
 
 @slow
+def test_ucte_tap_outside_its_range(tmp_path):
+    text = ucte(trafos=[trafo(SECOND)], taps=[regulation(SECOND, ("1.0", "9", "15"))])
+    net, said = read(write(tmp_path, "day.uct", text))
+    assert net.trafo.tap_pos.tolist() == [15] and "the tap is outside its range" in said
+
+
+@slow
 def test_ucte_without_a_slack(tmp_path):
     net, said = read(write(tmp_path, "day.uct", ucte().replace("0 3 400", "0 2 400")))
     assert net.gen.slack.tolist() == [True] and "names no slack" in said

@@ -101,7 +101,8 @@ def timing(net: pandapowerNet, frames: Frames | None, chosen: slice | None, step
     if chosen is not None and not len(steps[chosen]):
         raise InputError(f"--steps selects none of the {len(steps):,} steps, which count from 0")
     if step_hours is None and isinstance(steps, pd.DatetimeIndex) and len(steps) > 1:
-        step_hours = _spacing(steps)
+        stated = {frame.attrs.get("step_hours") for frame in (frames or {}).values()} - {None}
+        step_hours = stated.pop() if len(stated) == 1 else _spacing(steps)
     return {
         "time_steps": None if chosen is None else steps[chosen],
         "step_hours": 1.0 if step_hours is None else step_hours,

@@ -131,6 +131,8 @@ def _read(
         if len(twice := elements[elements.duplicated()]):
             raise table.error(f"{column} of {et} {shorten(twice.unique())} has several columns; keep one")
         frames[et, column] = pd.DataFrame(_values(times, list(group), column), index=steps, columns=elements)
+        if times.hours is not None and np.ptp(times.hours) == 0:
+            frames[et, column].attrs["step_hours"] = float(times.hours[0])
     return steps, frames
 
 

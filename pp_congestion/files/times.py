@@ -102,13 +102,13 @@ def _check_order(table: Table, local: pd.DatetimeIndex, stamps: pd.DatetimeIndex
 
 
 def _warn_of_gaps(table: Table, stamps: pd.DatetimeIndex, hours: np.ndarray) -> None:
-    """The result has only the starts, whose spacing is later taken for the length of a step."""
+    """The result is indexed by the starts, whose spacing might be taken for the length of a step."""
     if len(stamps) > 1 and hours.min() == hours.max():
         apart = np.median(np.diff(np.sort(stamps.values)) / np.timedelta64(1, "h"))
         if not np.isclose(apart, hours[0]):
             warn(
-                f"{table.source}: its rows last {hours[0]:g} h but start {apart:g} h apart, and only their starts "
-                f"are kept. For totals over these rows, say step_hours={hours[0]:g}."
+                f"{table.source}: its rows last {hours[0]:g} h but start {apart:g} h apart. "
+                f"Totals over these rows need step_hours={hours[0]:g}."
             )
 
 

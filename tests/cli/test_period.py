@@ -85,3 +85,17 @@ def test_designs_are_compared_in_total(run, grid):
     assert "does not run" not in done.out + done.err
     page = Path("designs.html").read_text("utf-8")
     assert "with money in total over 4 h" in page and "money per hour" not in page
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rows", "texts"),
+    [
+        ("start,end,load.0.p_mw\n@12:00,@12:15,40\n@18:00,@18:15,40\n", ["2 steps, 0.5 h"]),
+        ("time,load.0.p_mw\n@12:00,40\n@13:00,40\n@13:15,40\n@13:30,40\n", ["4 steps, 1.00 h", "0.25 to 1 h apart"]),
+    ],
+)
+def test_a_step_lasts_what_the_file_states_and_a_guess_is_named(run, rows, texts):
+    Path("times.csv").write_text(rows.replace("@", "2030-01-07 "))
+    said = " ".join(" ".join(map(str, run("series battery.json --profiles times.csv --find-only"))).split())
+    assert [text for text in texts if text not in said] == []

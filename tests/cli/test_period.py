@@ -97,5 +97,7 @@ def test_designs_are_compared_in_total(run, grid):
 )
 def test_a_step_lasts_what_the_file_states_and_a_guess_is_named(run, rows, texts):
     Path("times.csv").write_text(rows.replace("@", "2030-01-07 "))
-    said = " ".join(" ".join(map(str, run("series battery.json --profiles times.csv --find-only"))).split())
+    said = " ".join(
+        " ".join(map(str, vars(run("series battery.json --profiles times.csv --find-only")).values())).split()
+    )
     assert [text for text in texts if text not in said] == []

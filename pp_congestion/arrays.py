@@ -48,6 +48,8 @@ def matrix(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> spar
 def sum_by(group: Ints, values: Any, count: int) -> Floats:
     """The sum of the values in each of the groups ``0 .. count - 1``; for a matrix, in each of its rows."""
     if isinstance(values, np.ndarray) and values.ndim == 2:
+        if values.size > 100_000:  # a sparse product takes a moment to set up, but is then several times faster
+            return (matrix(1.0, group, np.arange(len(group)), (count, len(group))) @ values.T).T
         cells = (np.arange(len(values))[:, None] * count + group).ravel()
         return sum_by(cells, values.ravel(), len(values) * count).reshape(len(values), count)
     return np.bincount(group, weights=values, minlength=count).astype(float, copy=False)

@@ -49,7 +49,7 @@ class Bunched:
 
     def __init__(self, profiles: Profiles) -> None:
         self.profiles = profiles
-        self._known: tuple[bytes, Floats] | None = None
+        self._known: tuple[bytes, tuple[Floats, Floats, Floats]] | None = None
 
     def costs(self, model: SeriesModel) -> Costs | None:
         """None if some step needs the ordinary series. ``can_bunch`` must hold."""
@@ -72,20 +72,23 @@ class Bunched:
         """The steps with an overload, those with the most MW of it first, as they tend to share a basis."""
         dc, screen, units = model.study.model, model.study.screen, model.study.grid.units
         per_mw = dc.flow_change(model.study.grid.at_nodes(np.diag(units.sign)).T).T
-        p_mw, limit_mw = self._p_mw(model), model.study.grid.branches.limit_mw
+        (p_mw, low_mw, high_mw), limit_mw = self._outputs(model), model.study.grid.branches.limit_mw
         idle_mw, over_mw = dc.flow_mw - units.p_mw @ per_mw, np.zeros(len(p_mw))
+        if not len(screen.screened):  # only the branches that some mix of the units' extremes overloads
+            most_mw = np.abs(idle_mw + (low_mw + high_mw) / 2 @ per_mw) + (high_mw - low_mw) / 2 @ np.abs(per_mw)
+            near = most_mw > limit_mw
+            per_mw, idle_mw, limit_mw = per_mw[:, near], idle_mw[near], (limit_mw + tolerance_mw(limit_mw))[near]
         for first in range(0, len(p_mw), SCREENED_STEPS):
             block = slice(first, first + SCREENED_STEPS)
             flow_mw = p_mw[block] @ per_mw + idle_mw
             if len(screen.screened):
                 over_mw[block] = dc_loading(screen, flow_mw, units.sign * p_mw[block]).overload_mw.sum(axis=1)
             else:
-                over_mw[block] = (np.abs(flow_mw, out=flow_mw) - (limit_mw + tolerance_mw(limit_mw))).max(
-                    axis=1, initial=0
-                )
+                over_mw[block] = (np.abs(flow_mw) - limit_mw).max(axis=1, initial=0)
         return np.argsort(-over_mw, kind="stable")[: np.count_nonzero(over_mw)]
 
-    def _p_mw(self, model: SeriesModel) -> Floats:
+    def _outputs(self, model: SeriesModel) -> tuple[Floats, Floats, Floats]:
+        """Each unit's ``p_mw`` at each step, and its lowest and highest."""
         units, count = model.study.grid.units, len(self.profiles)
         key = repr(units.pairs()).encode() + units.p_mw.tobytes() + units.scaling.tobytes()
         if self._known and self._known[0] == key:
@@ -94,8 +97,9 @@ class Bunched:
         for first in range(0, count, 2 * SCREENED_STEPS):
             block = slice(first, first + 2 * SCREENED_STEPS)
             p_mw[block] = unit_states(model.job.net, units, self.profiles[block]).p_mw
-        self._known = self._known or (key, p_mw)
-        return p_mw
+        outputs = p_mw, p_mw.min(axis=0), p_mw.max(axis=0)
+        self._known = self._known or (key, outputs)
+        return outputs
 
 
 class _Solver(WarmSolver):

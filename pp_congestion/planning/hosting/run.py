@@ -177,8 +177,8 @@ def _confirm(survey: Survey, sites: Sites, room: Room, p_mw: Floats, most: int, 
         agrees[site] = True
         for output_mw, step, outage, limit in dict.fromkeys(stops):
             case = Case(sites[[site]], np.array([output_mw]), step, int(outage))
-            states = dict.fromkeys([case.outage, -1] if output_mw else [])
-            agrees[site] &= all(judge.holds(case._replace(outage=k)) for k in states) and judge.fails(case, limit)
+            states = ([case._replace(outage=-1)] * (case.outage >= 0) + [case]) * bool(output_mw)
+            agrees[site] &= all(map(judge.holds, states)) and judge.fails(case, limit)
     if len(wrong := checked[~agrees[checked]]):
         study, function = survey.period.study, FLOW_FUNCTIONS[survey.period.rules.flow]
         labels = shorten(study.grid.bus[sites.bus[wrong]])

@@ -21,6 +21,7 @@ from pp_congestion.planning.reinforcement.results import YEAR_HOURS, Reinforceme
 from pp_congestion.planning.reinforcement.table import TABLE, read_candidates
 from pp_congestion.planning.reinforcement.valuation import Valuer, default_overload_price, members
 from pp_congestion.profiles.checks import check_profiles
+from pp_congestion.profiles.controllers import ControllerFrames
 from pp_congestion.profiles.model import ProfileFrames
 from pp_congestion.progress import progress_bar
 from pp_congestion.redispatch.options import MAX_ITERATIONS, TOLERANCE_PERCENT, Options
@@ -131,12 +132,13 @@ def rank_reinforcements(
         problem = f"must have 1 to {MOST_CANDIDATES} candidates that are not built, not {count:,}"
         raise InputError(f"{problem}; see create_reinforcement and propose_reinforcements", table=TABLE)
     series = check_profiles(net, profiles, time_steps)
+    by_controllers = profiles is None or isinstance(profiles, ControllerFrames)
     shared = {name: given[name] for name in ("outages", "pricing", "zones", "step_hours", "final_soc")}
 
     def period_of(grid: pandapowerNet, confirmed: int) -> Period:
         fixed = {"options": options, "exchange": exchange, "rule": None, "find_only": False}
         return Period(
-            grid, series, time_steps, max_confirmed=confirmed, by_controllers=profiles is None, **shared, **fixed
+            grid, series, time_steps, max_confirmed=confirmed, by_controllers=by_controllers, **shared, **fixed
         )
 
     warnings = check_candidates(first := period_of(net, 0), candidates)
@@ -243,11 +245,7 @@ def _notes(valuer: Valuer, saving: float, other_saving: float | None, given: dic
                 f"In some steps no redispatch keeps every limit. {what} counts {amount(size * getattr(options, name))}"
                 f" there; see violation_saving. Pass {name} to value it yourself."
             )
-    alone = dict(
-        zip(
-            valuer.candidates.label.tolist(), (valuer(1 << k) for k in range(len(valuer.candidates.label))), strict=True
-        )
-    )
+    alone = {label: valuer(1 << k) for k, label in enumerate(valuer.candidates.label.tolist())}
     if weaker := [label for label, each in alone.items() if each.weakens_supply]:
         notes.append(
             f"Reinforcement {shorten(weaker)} leaves units unsupplied, or lets an outage cut them off. Its saving is"

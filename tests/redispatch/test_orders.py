@@ -147,7 +147,9 @@ def test_ctrl_c_stops_a_search_that_would_not_end():
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-def test_ctrl_c_leaves_the_net_as_it_was(monkeypatch):
+def test_ctrl_c_leaves_the_net_as_it_was(monkeypatch, request):
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     run = mip.highspy.Highs.run
 
     def interrupted(highs):

@@ -16,10 +16,15 @@ _OF_DOMAIN = ("shift_keys", "frm", "min_ram", "threshold", "critical", "base_cas
 _LISTED_ZONES = 12
 
 
-def add_flags(parser: argparse.ArgumentParser, group: Any, *, markets: bool = True) -> None:
-    """Add the zones to ``group``, the options of a domain, and for a command with ``markets`` the capacities."""
+def add_zones(group: Any) -> None:
+    """The flag for the zones."""
     add = group.add_argument
     add("--zones", metavar="COLUMN", help="a column of net.bus (default: what 'zones --out' saved in GRID, else zone)")
+
+
+def add_flags(parser: argparse.ArgumentParser, group: Any, *, markets: bool = True) -> None:
+    """Add the zones to ``group``, the options of a domain, and for a command with ``markets`` the capacities."""
+    add_zones(group)
     add = parser.add_argument_group("flow-based domain" + " (for --pricing flow_based)" * markets).add_argument
     add("--shift-keys", metavar="RULE", help="capacity (default), output, flat, or a column of net.bus with weights")
     add(

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from pp_congestion._version import __version__
-from pp_congestion.cli import exchange, flags, grid, hosting, reinforce, stochastic, values
+from pp_congestion.cli import decompose, exchange, flags, grid, hosting, reinforce, stochastic, values
 from pp_congestion.cli.bills import add_sharing_flags
 from pp_congestion.zones.find import THRESHOLDS
 
@@ -32,7 +32,13 @@ exit codes:
   3  the power flow did not converge
   4  out of memory, or a fault of this program
 """
-_OWN_EXIT_CODES = {"check": _CHECK_EXIT_CODES, "hosting": _HOSTING_EXIT_CODES}
+_DECOMPOSE_EXIT_CODES = """
+exit codes:
+  0  the flows were split
+  2  bad input
+  4  out of memory, or a fault of this program
+"""
+_OWN_EXIT_CODES = {"check": _CHECK_EXIT_CODES, "decompose": _DECOMPOSE_EXIT_CODES, "hosting": _HOSTING_EXIT_CODES}
 _EXAMPLES = {
     "check": (
         "case2869pegase",
@@ -64,6 +70,7 @@ _EXAMPLES = {
         "network.nc --period --horizon 48 --out prices.json",
     ),
     "domain": ("clusters118 --min-ram 0.2", "grid.json --n-1 --base-case nodal --market --out domain.html"),
+    "decompose": ("clusters118 --zones cluster", "grid.json --branches line:3 trafo --outage line:5 --transit"),
     "zones": (
         "clusters118 --max-zones 10 --connected",
         "song39 --flowgate line:3@line:5 --threshold 0.2",
@@ -104,6 +111,7 @@ def build_parser() -> argparse.ArgumentParser:
     _bills(_command(commands, "bills", "redispatch, and share the cost among the zones whose flows cause it"))
     _market(_command(commands, "market", "clear a market with nodal, uniform or zonal prices, once or over a period"))
     _domain(_command(commands, "domain", "work out the net positions that flow-based coupling allows"))
+    decompose.add_flags(_command(commands, "decompose", "split flows into trade, internal flows and loop flows"))
     _zones(_command(commands, "zones", "divide the buses into price zones"))
     _series(_command(commands, "series", "redispatch every step of a period and add up the results"))
     stochastic.add_flags(_command(commands, "stochastic", "call demand response whose delivery is uncertain"))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from pandapower import pandapowerNet
 
-from pp_congestion.cli import commands, hosting, reinforce, stochastic
+from pp_congestion.cli import commands, decompose, hosting, reinforce, stochastic
 from pp_congestion.cli.bills import bills
 from pp_congestion.cli.console import Console
 from pp_congestion.cli.inputs import forget_used_zones, how_to_fix, input_files, load_grid
@@ -19,9 +19,16 @@ from pp_congestion.reports.write import check_report_path, write_report
 from pp_congestion.study.records import records
 
 SECURE, OVERLOADED, BAD_INPUT, NOT_CONVERGED, FAILED, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 3, 4, 130, 141
-_COMMANDS = {"bills": bills, "hosting": hosting.run, "reinforce": reinforce.run, "stochastic": stochastic.run}
+_COMMANDS = {
+    "bills": bills,
+    "decompose": decompose.run,
+    "hosting": hosting.run,
+    "reinforce": reinforce.run,
+    "stochastic": stochastic.run,
+}
 """Those with a module of their own."""
 _FLAG_CHECKS = {
+    "decompose": decompose.check_flags,
     "hosting": hosting.check_flags,
     "reinforce": reinforce.check_flags,
     "stochastic": stochastic.check_flags,

@@ -107,3 +107,14 @@ def test_saved_zones_serve_a_study_after_a_market(cli):
     for pricing, expected in (("zonal", "pricing zonal"), ("uniform", "zones of find_zones")):
         done = cli(f"study zones.json --pricing {pricing} --out result.xlsx")
         assert (done.code, done.err) == (0, "") and expected in done.out
+
+
+@pytest.mark.slow
+def test_decompose_prints_the_parts_of_a_flow(cli):
+    """The west sends 30 MW to the east, all of it trade."""
+    pp.to_json(priced(), "priced.json")
+    for flags in ("", "--branches line:0 --transit", "--branches line"):
+        done = cli(f"decompose priced.json --zones area {flags}")
+        assert (done.code, done.err) == (0, "") and "line 0 30.00 30.00 0.00 0.00 0.00 0.00" in done.out
+    assert "line 0 0.00 0.00" in cli("decompose priced.json --zones area --outage line:0").out
+    assert "only prints" in cli("decompose priced.json --zones area --out flows.html").err

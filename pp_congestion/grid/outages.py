@@ -61,6 +61,11 @@ class Outages:
 OutageOption = Outages | OutageList | None
 
 
+def as_outages(outages: OutageOption) -> Outages:
+    """The option with its rules, which are the defaults unless it states others."""
+    return outages if isinstance(outages, Outages) else Outages([] if outages is None else outages)
+
+
 class Trip(NamedTuple):
     """What an outage removes. ``GridState`` says what follows from that."""
 
@@ -147,7 +152,7 @@ def read_outages(
 
     With ``ac``, a branch that feeds nothing is screened too, as its charging is lost with it.
     """
-    rules = outages if isinstance(outages, Outages) else Outages([] if outages is None else outages)
+    rules = as_outages(outages)
     labels, groups = _expand(net, grid, rules)
     if not len(labels):
         return OutageSet(rules, labels, labels.element, np.zeros(0, bool), np.zeros((0, 4)))

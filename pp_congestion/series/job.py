@@ -159,6 +159,13 @@ class SeriesModel:
         job = self.job
         return Coupler(study, read_zones(study.net, study.grid, job.zones), str(job.pricing), job.exchange)
 
+    @property
+    def slacks_bid_only_up(self) -> bool:
+        """Whether slacks bid, but none of them to give less."""
+        offers = self.form.steps
+        ways = offers.direction[self.study.grid.units.slack[offers.owner]]
+        return bool(len(ways) and (ways > 0).all())
+
     @cached_property
     def twins(self) -> Ints:
         """A group for each branch. Those of one group carry the same flow whatever the units do."""

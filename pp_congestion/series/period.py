@@ -9,7 +9,7 @@ from pandapower import pandapowerNet
 
 from pp_congestion.errors import check_choice, check_count, check_number, shorten, warn
 from pp_congestion.grid.build import build_grid
-from pp_congestion.grid.outages import OutageOption, Outages
+from pp_congestion.grid.outages import OutageOption, as_outages
 from pp_congestion.grid.switching import read_candidates
 from pp_congestion.market.exchange.options import ZONAL
 from pp_congestion.market.run import check_zonal_options
@@ -68,7 +68,7 @@ class Period:
                 net=work,
                 keys=tuple(self.series.columns),
                 varying=tuple(self.series.varying().columns),
-                outages=outages if isinstance(outages, Outages) else Outages([] if outages is None else outages),
+                outages=as_outages(outages),
                 zones=zoning.label if zoning else None,
                 detail=detail(work, len(self.series)),
                 **fields,
@@ -157,9 +157,7 @@ def _note_inputs(model: SeriesModel, net: pandapowerNet, series: Profiles, profi
         study.note(
             "With these bids or options, each congested step is redispatched on a net of its own, which is slow."
         )
-    offers, units = model.form.steps, study.grid.units
-    slack_ways = offers.direction[units.slack[offers.owner]]
-    if offers.shed.any() and not model.job.find_only and len(slack_ways) and (slack_ways > 0).all():
+    if model.form.steps.shed.any() and not model.job.find_only and model.slacks_bid_only_up:
         study.note(
             "No slack bids down, so load is shed only as far as other units go down with it."
             " Give a slack a bid in the direction 'down' to let it take less."

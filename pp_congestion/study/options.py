@@ -33,5 +33,5 @@ class FlowOptions:
 
     @classmethod
     def among(cls, options: Mapping[str, Any]) -> Self:
-        """Those that a record holds, with the defaults for the others."""
+        """Those among the options of a record or a call, with the defaults for the others."""
         return cls(**{field.name: options[field.name] for field in fields(cls) if field.name in options})

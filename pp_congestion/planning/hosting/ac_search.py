@@ -87,7 +87,7 @@ class _Search:
         of = np.flatnonzero(scene.peak + output_mw.max() * np.abs(slope) + margin > scene.radius)
         base = scene.base[np.ix_(steps, of)]
         values, bounds = base + output_mw[steps, None] * slope[of], scene.bounds(base, self.lenient[site, of], of)
-        excess = np.abs(values) - np.where(along(values, base) > 0, bounds, scene.radius[of])
+        excess = scene.beyond(values, base, bounds, of)
         near = np.flatnonzero((excess + margin[of] > 0).any(axis=1))
         worst = (excess[near] / (np.abs(slope[of]) + 1e-12)).max(axis=1, initial=-np.inf) / self.shape[steps[near]]
         return steps[near[np.argsort(-worst, kind="stable")]], slope

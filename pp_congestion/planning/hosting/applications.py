@@ -74,16 +74,7 @@ def fit_applications(
         >>> net.res_application.p_mw.round(3).tolist()
         [40.0, 10.0]
     """
-    rules = Rules(
-        flow=flow,
-        voltage_limits=voltage_limits,
-        run_control=run_control,
-        power_factor=power_factor,
-        q_mode=q_mode,
-        slack=slack,
-        threshold=threshold,
-        negligible_percent=negligible_percent,
-    )
+    rules = Rules.among(locals())
     check_choice("rule", rule, RULES)
     check_count("max_confirmed", max_confirmed, least=0)
     if profiles is None and shape is not None:

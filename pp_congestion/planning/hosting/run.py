@@ -87,16 +87,7 @@ def find_hosting_capacity(
         >>> net.res_hosting_capacity.p_mw.round(6).tolist()  # 50 MW go out, and the load takes 20
         [inf, 70.0]
     """
-    rules = Rules(
-        flow=flow,
-        voltage_limits=voltage_limits,
-        run_control=run_control,
-        power_factor=power_factor,
-        q_mode=q_mode,
-        slack=slack,
-        threshold=threshold,
-        negligible_percent=negligible_percent,
-    )
+    rules = Rules.among(locals())
     mva_per_mw = rules.mva_per_mw(et)
     check_number("curtailment, a share such as 0.03,", curtailment, most=MOST_CURTAILMENT)
     check_number("step_hours", step_hours, least=1e-9)

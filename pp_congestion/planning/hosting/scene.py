@@ -42,9 +42,13 @@ class Scene(ABC):
         """How far some values may go in their own direction: to the limit, or no further beyond it than they are."""
         return np.maximum(self.radius[of], np.abs(base) + self.allowance[of] * lenient + self.tolerance[of] / 2)
 
+    def beyond(self, values: Complexes, base: Complexes, bounds: Floats, of: Ints | slice = slice(None)) -> Floats:
+        """By how much some values have gone too far. One that has turned round must keep the limit."""
+        return np.abs(values) - np.where(along(values, base) > 0, bounds, self.radius[of])
+
     def excess(self, values: Complexes, base: Complexes, bounds: Floats) -> Floats:
-        """By what share of its limit each value has gone too far. One that has turned round must keep the limit."""
-        return (np.abs(values) - np.where(along(values, base) > 0, bounds, self.radius)) / self.radius
+        """The same for all values, as a share of each limit."""
+        return self.beyond(values, base, bounds) / self.radius
 
     @abstractmethod
     def values(self, steps: Ints, output_mw: Floats) -> tuple[Complexes, Bools]:

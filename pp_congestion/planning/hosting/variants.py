@@ -14,7 +14,7 @@ from pp_congestion.errors import InputError, shorten
 from pp_congestion.grid.ac_options import check_ac_options
 from pp_congestion.grid.checks import require_net
 from pp_congestion.grid.columns import labels, require_elements
-from pp_congestion.grid.outages import OutageOption, Outages
+from pp_congestion.grid.outages import OutageOption, as_outages
 from pp_congestion.grid.select import slack_weights
 from pp_congestion.grid.setpoints import with_sgens
 from pp_congestion.planning.hosting.connection import Rules
@@ -122,7 +122,7 @@ class Outlook:
         self.net, self.rules, self.is_snapshot = net, rules, profiles is None
         self.series = Profiles(pd.RangeIndex(1), {}) if profiles is None else check_profiles(net, profiles, time_steps)
         self.every_step = next((f.index for f in (profiles or {}).values() if f.shape[1]), self.series.steps)
-        self._outages = outages if isinstance(outages, Outages) else Outages([] if outages is None else outages)
+        self._outages = as_outages(outages)
         self.study = study = self._study(self.series)
         size = len(self.series) * (len(study.grid.branches) + study.grid.n_nodes)
         if size > MOST_ENTRIES[rules.flow]:

@@ -36,8 +36,6 @@ def check_candidates(period: Period, candidates: Candidates) -> list[str]:
     if freezing and not period.model.offers.explicit and period.model.price_rule != "cost":
         problem = "a bid for this storage would freeze all other units, which have none; make it controllable instead"
         raise InputError(problem, table=TABLE, index=freezing)
-    offers, slack = period.model.form.steps, period.model.study.grid.units.slack
-    ways = offers.direction[slack[offers.owner]]
     batteries = [
         label for label, each in zip(candidates.label, candidates.measures, strict=True) if each.et == "storage"
     ]
@@ -49,7 +47,8 @@ def check_candidates(period: Period, candidates: Candidates) -> list[str]:
         "A winding of reinforcement {} is rated for another voltage level than its bus.": mismatched,
         "No slack bids down, so the battery of reinforcement {} discharges only as far as other units go down. Let a"
         " slack take less, as with create_bid(net, 'ext_grid', 0, 'down', 0.0).": batteries
-        * bool(len(ways) and min(ways) > 0),
+        if period.model.slacks_bid_only_up
+        else [],
         "An outage trips all circuits of a branch, also the new one of reinforcement {}. If they fail one by one, pass"
         " outages=pc.Outages(circuits='one').": doubled if trips_whole else [],
     }

@@ -228,12 +228,9 @@ class Valuer:
             by_element[table_of(branches.et[k]), int(branches.element[k])] = shared[k]
         return np.array([max(by_element.get(c[:2], 0.0) for c in each.cells) for each in self.candidates.measures])
 
-    def _violations(self, steps: Steps) -> Floats:
-        prices = self.options.overload_price or 0.0, self.options.voltage_price or 0.0
-        return prices[0] * steps.overload_mw + prices[1] * steps.violation_pu
-
     def _with_violations(self, steps: Steps) -> Floats:
-        return steps.cost + self._violations(steps)
+        prices = self.options.overload_price or 0.0, self.options.voltage_price or 0.0
+        return steps.cost + (prices[0] * steps.overload_mw + prices[1] * steps.violation_pu)
 
     def compare(self, steps: Steps) -> Value:
         base, hours, cost = self.base, self.step_hours, self._with_violations(steps)
